@@ -1,0 +1,64 @@
+//! The client's maps. The benchmark includes this file too.
+
+/// The longest query frame.
+pub const MAX_QUERY: usize = 248;
+/// The longest reply frame that is sampled whole.
+pub const MAX_SAMPLE: usize = 508;
+
+pub const TEMPLATES: u32 = 1024;
+pub const BATCHES: u32 = 256;
+pub const BATCH_SIZE: u32 = 4096;
+pub const SAMPLES: u32 = 256;
+/// A prime, so that the samples come from all templates.
+pub const SAMPLE_EVERY: u32 = 509;
+
+/// Where the four bytes that vary in a source address are: all of IPv4, bits 32 to 63 of IPv6.
+pub const SOURCE_AT: usize = 26;
+
+/// A whole query frame. Query `n` is template `n & template_mask` with variation `n`.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Template {
+    pub frame: [u8; MAX_QUERY],
+    pub length: u32,
+    pub is_ipv6: u32,
+}
+
+/// What differs between the queries of one template, in wire order. It is small so that a million
+/// of them leave the processor's caches to the server.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Variation {
+    /// The frame's last bytes, which hold the client subnet.
+    pub tail: [u8; 8],
+    pub source: [u8; 4],
+    pub ip_checksum: [u8; 2],
+    pub udp_checksum: [u8; 2],
+}
+
+/// Variations go into their map many at a time, to save system calls.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Batch(pub [Variation; BATCH_SIZE as usize]);
+
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Sample {
+    pub length: u32,
+    pub frame: [u8; MAX_SAMPLE],
+}
+
+/// One processor's part of a run.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Progress {
+    pub replies: u64,
+    /// Replies other than NOERROR with one record, untruncated.
+    pub without_answer: u64,
+    /// The number of the next query.
+    pub cursor: u32,
+    pub template_mask: u32,
+    /// Zero drops the replies, which ends the run.
+    pub running: u32,
+    pub until_sample: u32,
+}
