@@ -1,1 +1,38 @@
-//! Placeholder.
+//! A CDNI request router that answers DNS in XDP.
+//!
+//! The supported interface is the `redirector` command. Modules are listed from the bottom up, and
+//! each imports only from those before it.
+#![allow(dead_code, unused_imports)]
+
+mod base;
+
+mod config;
+mod fci;
+
+mod alto;
+mod geo;
+mod zone;
+
+mod table;
+
+mod compiler;
+mod datapath;
+
+mod live;
+mod state;
+mod transport;
+
+mod fleet;
+
+mod monitor;
+mod sources;
+
+mod downstream;
+
+mod ri;
+
+mod dns;
+mod http;
+mod peering;
+
+mod admin;

@@ -1,0 +1,227 @@
+//! The image: all that the XDP program reads, bar the tries, in one memory-mapped array.
+//!
+//! It starts with [`Control`]. The rest is immutable blocks that name each other by byte offset. An
+//! update writes new blocks beside the old and then stores one word, [`Control::root`], which a
+//! packet reads once. So a reply is wholly of one table, also if the agent dies halfway.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::{MAX_NSID, address::Address, cookie::Secrets, name::mix};
+
+/// Blocks start on cache lines, which also frees the low bits of an offset for flags.
+pub const BLOCK_ALIGN: u32 = 64;
+/// The verifier refuses variable offsets of 2^29 and more.
+pub const MAX_SIZE: u32 = 1 << 29;
+/// The array is this much longer than the masked offsets reach, so that the verifier can see that a
+/// record at any of them fits.
+pub const SLACK: u32 = 4096;
+
+/// The only words that change in place.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Control {
+    pub root: u32,
+    /// One reply or drop in this many is sampled; 0 means none.
+    pub sample_every: u32,
+    /// Nanoseconds from 1970 to the monotonic clock's zero.
+    pub boot_time: u64,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Root {
+    /// Selects between the two leaves of a [`crate::maps::RouteValue`].
+    pub generation: u32,
+    /// An array of [`Index`], by partition id.
+    pub indexes: u32,
+    /// Leads to [`Host`] blocks.
+    pub hosts: HashTable,
+    /// Leads to [`Listener`] blocks.
+    pub listeners: HashTable,
+    /// Bit `n % 64` is set if some wildcard's parent name is `n` bytes long.
+    pub wildcard_lengths: u64,
+    pub secrets: Secrets,
+    pub nsid: Nsid,
+}
+
+/// An open-addressed table of [`Slot`]s. A key lies within a fixed number of slots from its home, and
+/// is the first there with its tag. The array is long enough for probes not to wrap.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct HashTable {
+    pub slots: u32,
+    pub mask: u32,
+    pub seed: u64,
+}
+
+pub const HOST_PROBES: u32 = 8;
+pub const LISTENER_PROBES: u32 = 4;
+
+impl HashTable {
+    /// The index of the first slot to probe, and the tag to look for, which is never 0.
+    #[inline(always)]
+    pub const fn locate(&self, hash: u64) -> (u32, u32) {
+        ((hash >> 32) as u32 & self.mask, hash as u32 | 1)
+    }
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Slot {
+    pub tag: u32,
+    /// 0 in an empty slot.
+    pub block: u32,
+}
+
+/// An address and port that XDP answers on. Port 0 marks an address that is never replied to.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Listener {
+    pub address: Address,
+    pub port: u64,
+}
+
+impl Listener {
+    #[inline(always)]
+    pub const fn hash(&self, seed: u64) -> u64 {
+        mix(mix(seed ^ self.port, self.address.high), self.address.low)
+    }
+}
+
+/// A name or a wildcard. The name's words follow.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Host {
+    /// The name's length, plus [`WILDCARD`] if the entry stands for the names below it.
+    pub key: u32,
+    /// An array of cells, by region; 0 if the name is not steered.
+    pub row: u32,
+    pub partition: u32,
+    /// The [`Answer`] where no dCDN is chosen.
+    pub default: u32,
+    /// The [`Answer`] for a query type that the target does not have; 0 if it is too long.
+    pub nodata: u32,
+    pub padding: u32,
+}
+
+pub const WILDCARD: u32 = 1 << 8;
+
+/// A cell is the offset of an [`Answer`], or 0 for the host's default, plus these flags.
+pub mod cell {
+    /// An ECS subnet here says nothing of the client: steer by the packet's source.
+    pub const BY_SOURCE: u32 = 1;
+    /// The offset is that of an array of [`super::Share`].
+    pub const WEIGHTED: u32 = 2;
+    pub const OFFSET: u32 = !(super::BLOCK_ALIGN - 1);
+}
+
+/// The first share whose `below` exceeds a 16-bit random number is drawn.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Share {
+    pub below: u32,
+    pub answer: u32,
+}
+
+/// One for each dCDN, and one for the default.
+pub const MAX_SHARES: u32 = 257;
+
+/// Records in wire form, which follow this header and are copied behind the question.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Answer {
+    pub length: u16,
+    /// The query type that this answers, besides ANY; 0 for all types.
+    pub qtype: u16,
+    pub dcdn_slot: u16,
+    /// The records' one's complement sum, as wire.
+    pub checksum: u16,
+    /// ANCOUNT and NSCOUNT, as wire.
+    pub counts: u32,
+    /// If not 0, there are no records: they are in the cache of recursive answers, under this id.
+    pub cache_id: u32,
+}
+
+/// Room for any CNAME record (267 bytes), and for 18 AAAA records.
+pub const MAX_ANSWER: usize = 511;
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Nsid {
+    pub length: u32,
+    /// The one's complement sum of `bytes`, as wire.
+    pub checksum: u32,
+    pub bytes: [u8; MAX_NSID],
+}
+
+/// Where the stride index of a partition starts, for each family.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Index {
+    pub ipv4: Entry,
+    pub ipv6: Entry,
+}
+
+/// The partition of hosts that answer everyone alike: one leaf, of region 0 and scope 0.
+pub const UNIFORM_PARTITION: u32 = 0;
+/// The partition whose regions are [`access`] classes.
+pub const ACCESS_PARTITION: u32 = 1;
+
+pub mod access {
+    pub const ORDINARY: u32 = 0;
+    pub const DENIED: u32 = 1;
+    /// Not rate-limited.
+    pub const EXEMPT: u32 = 2;
+}
+
+/// An entry of the stride index: a leaf, or a node of 2^stride further entries.
+///
+/// A leaf is `region << 9 | scope << 1 | 1`. A node is `offset | 64 - stride`, and strides are even.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Entry(pub u32);
+
+/// The index resolves the first 64 bits of an address, at least four at a time.
+pub const MAX_INDEX_DEPTH: u32 = 16;
+pub const MAX_REGIONS: u32 = (1 << 23) - 1;
+
+impl Entry {
+    /// A leaf that leaves the address to the trie.
+    pub const UNRESOLVED: Self = Self(u32::MAX);
+
+    /// `scope` is a prefix length in the 128-bit space.
+    #[inline(always)]
+    pub const fn leaf(region: u32, scope: u8) -> Self {
+        Self(region << 9 | (scope as u32) << 1 | 1)
+    }
+
+    pub const fn node(offset: u32, stride: u32) -> Self {
+        Self(offset | (64 - stride))
+    }
+
+    #[inline(always)]
+    pub const fn is_leaf(self) -> bool {
+        self.0 & 1 != 0
+    }
+
+    #[inline(always)]
+    pub const fn region(self) -> u32 {
+        self.0 >> 9
+    }
+
+    #[inline(always)]
+    pub const fn scope(self) -> u8 {
+        (self.0 >> 1) as u8
+    }
+
+    /// Takes a node's stride off the top of `bits`, and gives the offset of the entry that it selects.
+    #[inline(always)]
+    pub const fn descend(self, bits: &mut u64) -> u32 {
+        let index = bits.wrapping_shr(self.0) as u32;
+        *bits = bits.wrapping_shl(self.0.wrapping_neg());
+        (self.0 & cell::OFFSET).wrapping_add(index.wrapping_mul(4))
+    }
+}
+
+const _: () = assert!(size_of::<Control>() <= BLOCK_ALIGN as usize);
+const _: () = assert!(size_of::<Host>() == 24 && size_of::<Answer>() == 16);

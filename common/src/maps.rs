@@ -1,0 +1,152 @@
+//! Keys and values of the maps beside the image, and the constants set when the program loads.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::{
+    DCDN_SLOTS,
+    address::Address,
+    image::{Answer, Entry, MAX_ANSWER},
+    name::MAX_WORDS,
+    outcome::OUTCOME_SLOTS,
+    rate_limit::RateLimit,
+};
+
+/// The verifier knows these values, and removes the code of each feature that is off.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Settings {
+    /// The image's size, a power of two, less one.
+    pub image_mask: u32,
+    pub features: u32,
+    pub rate_limit: RateLimit,
+}
+
+pub mod feature {
+    /// There is a deny list or an exempt list.
+    pub const ACCESS: u32 = 1;
+    pub const RATE_LIMIT: u32 = 2;
+    pub const COOKIES: u32 = 4;
+    pub const NSID: u32 = 8;
+    pub const ROUTE_CHECK: u32 = 16;
+    pub const RECURSION: u32 = 32;
+}
+
+/// A key of the route trie.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct RouteKey {
+    pub prefix_length: u32,
+    pub partition: u32,
+    /// Big-endian.
+    pub address: [u64; 2],
+}
+
+impl RouteKey {
+    #[inline(always)]
+    pub const fn new(partition: u32, address: Address, length: u8) -> Self {
+        Self {
+            prefix_length: 32 + length as u32,
+            partition,
+            address: [address.high.to_be(), address.low.to_be()],
+        }
+    }
+}
+
+/// The trie changes in place, so a value holds its leaf both before and after its last change.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct RouteValue {
+    pub since: u32,
+    pub before: Entry,
+    pub after: Entry,
+}
+
+impl RouteValue {
+    #[inline(always)]
+    pub const fn leaf(&self, generation: u32) -> Entry {
+        if generation >= self.since {
+            self.after
+        } else {
+            self.before
+        }
+    }
+}
+
+/// A key of the trie of cached recursive answers.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct CacheKey {
+    pub prefix_length: u32,
+    pub cache_id: u32,
+    /// The name's hash from seed 0, mixed with the type that the dCDN was asked for.
+    pub question: u64,
+    /// Big-endian.
+    pub address: [u64; 2],
+}
+
+impl CacheKey {
+    #[inline(always)]
+    pub const fn new(cache_id: u32, question: u64, address: Address, length: u8) -> Self {
+        Self {
+            prefix_length: 96 + length as u32,
+            cache_id,
+            question,
+            address: [address.high.to_be(), address.low.to_be()],
+        }
+    }
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct CacheValue {
+    /// On the monotonic clock, in nanoseconds.
+    pub expires: u64,
+    /// The key's prefix length in the 128-bit space.
+    pub scope: u32,
+    /// The type that the dCDN was asked for: A or AAAA (RFC 7975 §4.4.1).
+    pub asked: u32,
+    pub name: [u64; MAX_WORDS],
+    pub answer: Answer,
+    /// A word longer than the longest answer, as it is read by words.
+    pub records: [u8; MAX_ANSWER + 9],
+}
+
+pub const MAX_CACHED: u32 = 16_384;
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Counters {
+    pub outcomes: [u64; OUTCOME_SLOTS],
+    /// Samples that found the ring buffer full.
+    pub samples_dropped: u64,
+    pub answers: [u64; DCDN_SLOTS],
+}
+
+/// One lookup gives the program both its counters and its working memory.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct PerCpu {
+    pub workspace: [u64; 256],
+    pub counters: Counters,
+}
+
+/// A sampled exchange. Only `length` bytes of `message` are sent.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Sample {
+    /// Nanoseconds since 1970.
+    pub time: u64,
+    pub client: Address,
+    pub server: Address,
+    pub client_port: u16,
+    pub server_port: u16,
+    pub outcome: u32,
+    pub dcdn_slot: u32,
+    pub length: u32,
+    /// The reply, or the query if it was dropped.
+    pub message: [u8; MAX_SAMPLED],
+}
+
+/// No reply that XDP builds is longer.
+pub const MAX_SAMPLED: usize = 1024;
+pub const SAMPLE_RING_SIZE: u32 = 1 << 20;

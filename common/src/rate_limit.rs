@@ -1,0 +1,146 @@
+//! Response rate limiting by source network, in a table of fixed size.
+//!
+//! A bucket is one word: a tag that tells networks apart, and the time until which that network has
+//! spent its allowance (the generic cell rate algorithm). A network may use either bucket of a pair.
+//! A newcomer evicts the one that owes less, so a flood of forged sources cannot push a heavy
+//! sender out.
+
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::{address::Address, name::mix};
+
+/// 4 MiB of buckets.
+pub const PAIRS: usize = 1 << 18;
+
+pub type Pair = [AtomicU64; 2];
+
+const TIME_BITS: u32 = 48;
+const TIME_MASK: u64 = (1 << TIME_BITS) - 1;
+/// How far the clocks that two CPUs read may differ.
+const CLOCK_SLACK: u64 = 1_000_000_000;
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct RateLimit {
+    /// Nanoseconds of allowance that a reply costs; 0 switches limiting off.
+    pub interval: u64,
+    /// Nanoseconds of allowance that a network may owe.
+    pub tolerance: u64,
+    /// Random, so that a sender cannot aim at another network's buckets.
+    pub seed: u64,
+    /// One limited query in this many gets a truncated reply; 0 means none.
+    pub slip: u64,
+}
+
+impl RateLimit {
+    /// Charges a reply to the source's /24 or /56, unless it is over the limit. `now` is monotonic,
+    /// in nanoseconds. CPUs that race for a bucket may each let one reply through.
+    #[inline(always)]
+    pub fn admit(&self, pairs: &[Pair; PAIRS], source: Address, now: u64) -> bool {
+        let network = if source.is_ipv4() {
+            source.low | 0xff
+        } else {
+            source.high & !0xff
+        };
+        let hash = mix(mix(self.seed, network), self.seed);
+        let tag = hash & !TIME_MASK;
+        let [first, second] = &pairs[hash as usize % PAIRS];
+        let (one, other) = (first.load(Relaxed), second.load(Relaxed));
+
+        let (bucket, debt) = if one & !TIME_MASK == tag {
+            (first, self.debt(one, now))
+        } else if other & !TIME_MASK == tag {
+            (second, self.debt(other, now))
+        } else if self.debt(one, now) <= self.debt(other, now) {
+            (first, 0)
+        } else {
+            (second, 0)
+        };
+        if debt > self.tolerance {
+            return false;
+        }
+        bucket.store(
+            tag | now.wrapping_add(debt + self.interval) & TIME_MASK,
+            Relaxed,
+        );
+        true
+    }
+
+    /// Whether a limited query gets a truncated reply, given a random number.
+    #[inline(always)]
+    pub fn slips(&self, random: u32) -> bool {
+        u64::from(random).checked_rem(self.slip) == Some(0)
+    }
+
+    /// Times wrap, so one in the past reads as a debt larger than any that can be run up.
+    #[inline(always)]
+    fn debt(&self, bucket: u64, now: u64) -> u64 {
+        let debt = bucket.wrapping_sub(now) & TIME_MASK;
+        if debt > self.tolerance + self.interval + CLOCK_SLACK {
+            0
+        } else {
+            debt
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    extern crate std;
+
+    use std::{boxed::Box, vec::Vec};
+
+    use super::*;
+
+    const LIMIT: RateLimit = RateLimit {
+        interval: 1_000_000,
+        tolerance: 99_000_000,
+        seed: 7,
+        slip: 2,
+    };
+
+    fn pairs() -> Box<[Pair; PAIRS]> {
+        (0..PAIRS)
+            .map(|_| Pair::default())
+            .collect::<Vec<_>>()
+            .try_into()
+            .unwrap()
+    }
+
+    #[test]
+    fn a_network_shares_one_burst() {
+        let v6 = |high| Address { high, low: 1 };
+        for (one, same, other) in [
+            [0xc000_0201, 0xc000_02fe, 0xc000_0301]
+                .map(Address::from_ipv4)
+                .into(),
+            (
+                v6(0x2001_0db8_0000_0100),
+                v6(0x2001_0db8_0000_01ff),
+                v6(0x2001_0db8_0000_0200),
+            ),
+        ] {
+            let pairs = pairs();
+            let admitted = (0..500)
+                .filter(|_| LIMIT.admit(&pairs, one, 1 << 40))
+                .count();
+            assert_eq!(admitted, 100);
+            assert!(!LIMIT.admit(&pairs, same, 1 << 40));
+            assert!(LIMIT.admit(&pairs, other, 1 << 40));
+        }
+    }
+
+    #[test]
+    fn a_heavy_sender_stays_limited_in_a_flood_of_sources_while_the_clock_wraps() {
+        let pairs = pairs();
+        let mut admitted = 0;
+        for microsecond in 0..2_000_000u32 {
+            let now = TIME_MASK - 1_000_000_000 + u64::from(microsecond) * 1000;
+            assert!(LIMIT.admit(&pairs, Address::from_ipv4(microsecond << 8), now));
+            admitted += u32::from(LIMIT.admit(&pairs, Address::from_ipv4(0xc000_0201), now));
+        }
+        assert!((2090..=2110).contains(&admitted), "{admitted}");
+    }
+}

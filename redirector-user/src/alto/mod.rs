@@ -1,0 +1,1 @@
+//! ALTO messages (RFC 7285, 8895, 9241).

@@ -1,0 +1,13 @@
+//! `[fleet]`: state shared between nodes.
+
+use serde::Deserialize;
+
+use super::{Config, Invalid};
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub struct Fleet {}
+
+pub(super) fn finish(_config: &mut Config, _folder: &std::path::Path) -> Result<(), Invalid> {
+    Ok(())
+}

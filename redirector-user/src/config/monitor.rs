@@ -1,0 +1,17 @@
+//! The keys of health checks and telemetry.
+
+use serde::Deserialize;
+
+use super::{Config, Invalid};
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub struct Health {}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub struct Telemetry {}
+
+pub(super) fn finish(_config: &mut Config, _folder: &std::path::Path) -> Result<(), Invalid> {
+    Ok(())
+}

@@ -1,0 +1,1 @@
+//! The `tls` tables, of listeners and of peers.

@@ -1,0 +1,87 @@
+//! An advertisement as the compiler reads it.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use crate::base::{
+    endpoint::{Endpoint, Host, Scheme},
+    name::Pattern,
+    prefix::Prefix,
+};
+
+/// The most prefixes in one advertisement.
+pub const MAX_PREFIXES: usize = 4_000_000;
+
+/// Capabilities by type, each list in document order.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Advertisement {
+    pub redirect_targets: Vec<Capability<RedirectTarget>>,
+    pub redirection_modes: Vec<Capability<Vec<RedirectionMode>>>,
+    /// Lower-case names such as `https/1.1`.
+    pub delivery_protocols: Vec<Capability<Vec<String>>>,
+    /// What `altopid` footprints refer to.
+    pub network_map: Option<Arc<NetworkMap>>,
+    /// What was skipped, or read other than by the letter.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Capability<T> {
+    /// The position among all of the document's capabilities.
+    pub index: usize,
+    pub value: T,
+    /// These intersect; none means global.
+    pub footprints: Vec<Footprint>,
+}
+
+/// RFC 8804 §2.3. Without a target for a protocol, it withdraws that protocol.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct RedirectTarget {
+    /// Empty means every host.
+    pub redirecting_hosts: Vec<Pattern>,
+    pub dns_target: Option<Host>,
+    pub http_target: Option<HttpTarget>,
+}
+
+/// RFC 8804 §2.5.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct HttpTarget {
+    pub host: Endpoint,
+    /// `None` keeps the request's.
+    pub scheme: Option<Scheme>,
+    /// A valid URL path that starts and ends with `/`; just `/` if there is no prefix.
+    pub path_prefix: String,
+    pub include_redirecting_host: bool,
+}
+
+/// RFC 8008 §6.2.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum RedirectionMode {
+    DnsIterative,
+    DnsRecursive,
+    HttpIterative,
+    HttpRecursive,
+}
+
+/// A footprint object, whose values unite.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Footprint {
+    Ipv4Cidr(Vec<Prefix>),
+    Ipv6Cidr(Vec<Prefix>),
+    /// `asn`, `countrycode` or `subdivisioncode`.
+    Places(Vec<Place>),
+    AltoPid(Vec<String>),
+    /// RFC 9388 §2.2.
+    Union(Vec<Footprint>),
+}
+
+/// What a geo database resolves to addresses. Codes are in lower case.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Place {
+    Country(String),
+    /// Such as `us-ny`.
+    Subdivision(String),
+    Asn(u32),
+}
+
+/// Prefixes by PID. An address belongs to the PID of its longest match (RFC 7285 §11.2.2).
+pub type NetworkMap = BTreeMap<String, Vec<Prefix>>;

@@ -1,0 +1,108 @@
+//! The running router's shared state: the current table, and the one way to change it.
+//!
+//! Servers read [`Live::current`]. Sources call [`Live::update`]. Neither knows of the other.
+
+mod board;
+mod snapshot;
+mod updater;
+
+use std::sync::{Arc, Mutex};
+
+use arc_swap::{ArcSwap, Guard};
+use prometheus_client::registry::{Metric, Registry};
+use tokio::sync::{mpsc, oneshot, watch};
+
+use self::updater::Request;
+pub use self::{
+    board::{Board, DnsCounters},
+    snapshot::{Draft, Snapshot},
+};
+use crate::datapath::FastPath;
+
+/// Changes that may wait for the compiler; further callers wait for room.
+const QUEUE: usize = 1024;
+
+pub struct Live {
+    current: ArcSwap<Snapshot>,
+    changed: watch::Sender<u64>,
+    requests: mpsc::Sender<Request>,
+    pub fast_path: Arc<FastPath>,
+    pub board: Arc<Board>,
+    pub dns_counters: DnsCounters,
+    pub metrics: Mutex<Registry>,
+}
+
+/// Why a change was not applied. The table is as it was.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Refusal(String);
+
+impl Live {
+    /// Compiles the first table, and starts the thread that applies changes. XDP is not yet attached.
+    pub fn start(draft: Draft, board: Arc<Board>) -> anyhow::Result<Arc<Self>> {
+        let (requests, queue) = mpsc::channel(QUEUE);
+        let live = Arc::new(Self {
+            current: ArcSwap::from_pointee(Snapshot::first(draft)?),
+            changed: watch::Sender::new(1),
+            requests,
+            fast_path: Arc::default(),
+            board,
+            dns_counters: DnsCounters::default(),
+            metrics: Mutex::new(Registry::with_prefix("redirector")),
+        });
+        updater::spawn(&live, queue)?;
+        Ok(live)
+    }
+
+    /// The current snapshot, cheaply, for the span of one request.
+    pub fn current(&self) -> Guard<Arc<Snapshot>> {
+        self.current.load()
+    }
+
+    /// The current snapshot, to keep across an `await`.
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        self.current.load_full()
+    }
+
+    /// Announces each new snapshot's generation. After a reload, its `config` is another `Arc`.
+    pub fn subscribe(&self) -> watch::Receiver<u64> {
+        self.changed.subscribe()
+    }
+
+    /// Applies a change, and returns once the new table answers, in XDP too.
+    ///
+    /// Changes that wait together are compiled together. If that is refused, each is tried alone, so
+    /// `change` may run twice.
+    pub async fn update(
+        &self,
+        change: impl Fn(&mut Draft) + Send + 'static,
+    ) -> Result<(), Refusal> {
+        self.try_update(move |draft| {
+            change(draft);
+            Ok(())
+        })
+        .await
+    }
+
+    /// Like [`Self::update`], for a change that may itself refuse.
+    pub async fn try_update(
+        &self,
+        change: impl Fn(&mut Draft) -> anyhow::Result<()> + Send + 'static,
+    ) -> Result<(), Refusal> {
+        let stopped = || Refusal("the router is stopping".into());
+        let (done, outcome) = oneshot::channel();
+        self.requests
+            .send(Request {
+                change: Box::new(change),
+                done,
+            })
+            .await
+            .map_err(|_| stopped())?;
+        outcome.await.map_err(|_| stopped())?
+    }
+
+    /// Adds a metric to `/metrics`, with the prefix `redirector_`.
+    pub fn register(&self, name: &str, help: &str, metric: impl Metric) {
+        crate::base::lock(&self.metrics).register(name, help, metric);
+    }
+}

@@ -1,0 +1,128 @@
+//! One consistent state of the router, and the draft that the next is made from.
+
+use std::{hash::BuildHasher, ops::Deref, sync::Arc};
+
+use redirector_common::{DCDN_SLOTS, cookie::Secrets, rate_limit::RateLimit};
+
+use crate::{
+    compiler::{self, Inputs, Slots},
+    config::Config,
+    datapath::Plan,
+    table::Table,
+    zone::Zones,
+};
+
+/// What a change may alter.
+#[derive(Clone)]
+pub struct Draft {
+    pub config: Arc<Config>,
+    pub zones: Arc<Zones>,
+    pub inputs: Inputs,
+    /// Present if DNS cookies are on.
+    pub cookie_secrets: Option<Secrets>,
+}
+
+/// A draft with its table. It derefs to the draft.
+pub struct Snapshot {
+    pub generation: u64,
+    pub table: Arc<Table>,
+    /// Each dCDN's counter slot.
+    pub slots: Slots,
+    pub rate_limit: Option<RateLimit>,
+    draft: Draft,
+    rate_limit_seed: u64,
+}
+
+impl Draft {
+    /// Reads the zones. There are no advertisements yet.
+    pub fn new(config: Config) -> anyhow::Result<Self> {
+        let zones = Arc::new(Zones::load(&config)?);
+        Ok(Self {
+            config: Arc::new(config),
+            zones,
+            inputs: Inputs::default(),
+            cookie_secrets: None,
+        })
+    }
+}
+
+impl Snapshot {
+    pub fn first(draft: Draft) -> anyhow::Result<Self> {
+        let seed = std::hash::RandomState::new().hash_one(0);
+        Self::compile(draft, 1, &Slots::new(), seed)
+    }
+
+    pub(super) fn next(&self, draft: Draft) -> anyhow::Result<Self> {
+        Self::compile(
+            draft,
+            self.generation + 1,
+            &self.slots,
+            self.rate_limit_seed,
+        )
+    }
+
+    fn compile(
+        mut draft: Draft,
+        generation: u64,
+        slots: &Slots,
+        rate_limit_seed: u64,
+    ) -> anyhow::Result<Self> {
+        let config = &draft.config;
+        draft
+            .inputs
+            .dcdns
+            .retain(|name, _| config.dcdn(name).is_some());
+        let slots = assign_slots(config, slots);
+        Ok(Self {
+            generation,
+            table: Arc::new(compiler::compile(
+                config,
+                &draft.zones,
+                &draft.inputs,
+                &slots,
+            )?),
+            slots,
+            rate_limit: config
+                .dns
+                .rate_limit
+                .as_ref()
+                .map(|limit| limit.parameters(rate_limit_seed)),
+            draft,
+            rate_limit_seed,
+        })
+    }
+
+    /// What the data path needs of this.
+    pub fn plan(&self) -> Plan {
+        Plan {
+            config: Arc::clone(&self.config),
+            zones: Arc::clone(&self.zones),
+            table: Arc::clone(&self.table),
+            rate_limit: self.rate_limit,
+            cookie_secrets: self.cookie_secrets,
+        }
+    }
+}
+
+impl Deref for Snapshot {
+    type Target = Draft;
+
+    fn deref(&self) -> &Draft {
+        &self.draft
+    }
+}
+
+/// A dCDN keeps its slot. A new one gets the next after those in use, so that it does not inherit
+/// the counts of one that has just gone.
+fn assign_slots(config: &Config, old: &Slots) -> Slots {
+    let highest = old.values().copied().max().unwrap_or(0);
+    let mut free = (highest + 1..DCDN_SLOTS as u16)
+        .chain(1..highest)
+        .filter(|slot| !old.values().any(|used| used == slot));
+    let mut slot = |name| old.get(name).copied().or_else(|| free.next()).unwrap_or(0);
+    config
+        .dcdns
+        .iter()
+        .map(|dcdn| (dcdn.name.clone(), slot(&dcdn.name)))
+        .collect()
+}

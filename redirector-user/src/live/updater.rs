@@ -1,0 +1,64 @@
+//! The thread that turns changes into tables, one at a time.
+
+use std::sync::{Arc, Weak};
+
+use tokio::sync::{mpsc, oneshot};
+
+use super::{Draft, Live, QUEUE, Refusal};
+
+type Change = dyn Fn(&mut Draft) -> anyhow::Result<()> + Send;
+
+pub struct Request {
+    pub change: Box<Change>,
+    pub done: oneshot::Sender<Result<(), Refusal>>,
+}
+
+pub fn spawn(live: &Arc<Live>, mut queue: mpsc::Receiver<Request>) -> std::io::Result<()> {
+    let live: Weak<Live> = Arc::downgrade(live);
+    let run = move || {
+        let mut batch = Vec::new();
+        while queue.blocking_recv_many(&mut batch, QUEUE) > 0 {
+            let Some(live) = live.upgrade() else { return };
+            let together = batch.len() > 1 && apply(&live, &batch).is_ok();
+            for request in batch.drain(..) {
+                let outcome = if together {
+                    Ok(())
+                } else {
+                    apply(&live, std::slice::from_ref(&request))
+                };
+                // The caller may have stopped waiting.
+                let _ = request
+                    .done
+                    .send(outcome.map_err(|cause| Refusal(format!("{cause:#}"))));
+            }
+            live.fast_path.settle();
+        }
+    };
+    std::thread::Builder::new()
+        .name("updater".into())
+        .spawn(run)
+        .map(drop)
+}
+
+fn apply(live: &Live, requests: &[Request]) -> anyhow::Result<()> {
+    let old = live.snapshot();
+    let mut draft = Draft::clone(&old);
+    for request in requests {
+        (request.change)(&mut draft)?;
+    }
+    let new = Arc::new(old.next(draft)?);
+    live.fast_path.apply(new.plan())?;
+    let known: foldhash::HashSet<_> = old.table.warnings.iter().collect();
+    for warning in new
+        .table
+        .warnings
+        .iter()
+        .filter(|warning| !known.contains(warning))
+    {
+        tracing::warn!("{warning}");
+    }
+    let generation = new.generation;
+    live.current.store(new);
+    live.changed.send_replace(generation);
+    Ok(())
+}

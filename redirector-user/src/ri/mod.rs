@@ -1,0 +1,1 @@
+//! Recursive redirection (RFC 7975).

@@ -1,0 +1,1 @@
+//! Where advertisements and the other inputs come from.
