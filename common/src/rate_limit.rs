@@ -78,7 +78,7 @@ impl RateLimit {
     #[inline(always)]
     fn debt(&self, bucket: u64, now: u64) -> u64 {
         let debt = bucket.wrapping_sub(now) & TIME_MASK;
-        if debt > self.tolerance + self.interval + CLOCK_SLACK {
+        if bucket == 0 || debt > self.tolerance + self.interval + CLOCK_SLACK {
             0
         } else {
             debt
