@@ -1,1 +1,3 @@
 //! HTTP and TLS between CDNs.
+
+pub mod server;
