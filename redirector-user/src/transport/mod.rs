@@ -1,3 +1,11 @@
 //! HTTP and TLS between CDNs.
 
-pub mod server;
+pub mod client;
+mod reloading;
+pub mod tls;
+mod token;
+
+pub use self::{
+    reloading::{Reloading, Stamp},
+    token::Token,
+};

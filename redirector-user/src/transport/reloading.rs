@@ -1,0 +1,104 @@
+//! Values made from files, and made again when the files change.
+
+use std::{
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
+
+use crate::base::lock;
+
+/// The shortest time between two looks at the files.
+const RECHECK: Duration = Duration::from_millis(100);
+
+/// Differs whenever a path leads to other content, short of two writes in one tick of the clock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stamp(Option<(u64, u64, u64, i64, i64)>);
+
+impl Stamp {
+    pub fn of(path: &Path) -> Self {
+        let file = path.metadata().ok();
+        Self(file.map(|f| (f.dev(), f.ino(), f.len(), f.ctime(), f.ctime_nsec())))
+    }
+}
+
+type Make<T> = dyn Fn() -> anyhow::Result<T> + Send + Sync;
+
+pub struct Reloading<T> {
+    paths: Vec<PathBuf>,
+    make: Box<Make<T>>,
+    state: Mutex<Option<State<T>>>,
+}
+
+struct State<T> {
+    checked: Instant,
+    stamps: Vec<Stamp>,
+    value: Result<Arc<T>, String>,
+}
+
+impl<T> Reloading<T> {
+    /// Nothing is read before the first use.
+    pub fn new(
+        paths: Vec<PathBuf>,
+        make: impl Fn() -> anyhow::Result<T> + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            paths,
+            make: Box::new(make),
+            state: Mutex::new(None),
+        }
+    }
+
+    /// The last value that could be made: a certificate and its key are not replaced in one step.
+    pub fn get(&self) -> anyhow::Result<Arc<T>> {
+        let mut slot = lock(&self.state);
+        let state = match slot.take() {
+            Some(state) if state.checked.elapsed() < RECHECK => state,
+            old => self.refresh(old),
+        };
+        let value = slot.insert(state).value.clone();
+        value.map_err(anyhow::Error::msg)
+    }
+
+    fn refresh(&self, old: Option<State<T>>) -> State<T> {
+        let stamps: Vec<_> = self.paths.iter().map(|path| Stamp::of(path)).collect();
+        let value = match old {
+            Some(old) if old.stamps == stamps && old.value.is_ok() => old.value,
+            old => match ((self.make)(), old.map(|old| old.value)) {
+                (Ok(new), _) => Ok(Arc::new(new)),
+                (Err(cause), Some(Ok(kept))) => {
+                    tracing::warn!("{cause:#}; what was read before stays in use");
+                    Ok(kept)
+                }
+                (Err(cause), _) => Err(format!("{cause:#}")),
+            },
+        };
+        State {
+            checked: Instant::now(),
+            stamps,
+            value,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_last_good_value_outlives_a_bad_file() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("number");
+        let source = path.clone();
+        let number = Reloading::new(vec![path.clone()], move || {
+            Ok(std::fs::read_to_string(&source)?.parse::<u32>()?)
+        });
+        assert!(number.get().is_err());
+        for (text, expected) in [("1", 1), ("bad", 1), ("22", 22)] {
+            std::fs::write(&path, text).unwrap();
+            std::thread::sleep(RECHECK);
+            assert_eq!(*number.get().unwrap(), expected);
+        }
+    }
+}
