@@ -62,7 +62,7 @@ impl Kind {
 
     /// The checksum that a first line gives.
     pub(super) fn checksum(self, line: &[u8]) -> Result<u32, Fault> {
-        let mut words = str::from_utf8(line).unwrap_or("").split_ascii_whitespace();
+        let mut words = str::from_utf8(line).unwrap_or("").trim_end().split(' ');
         if (words.next(), words.next()) != (Some("redirector"), Some(self.name)) {
             return Err(Fault::Head);
         }

@@ -2,6 +2,7 @@
 
 pub mod client;
 mod reloading;
+pub mod server;
 pub mod tls;
 mod token;
 
