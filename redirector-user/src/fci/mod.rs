@@ -1,5 +1,18 @@
 //! Footprint and capabilities advertisements (RFC 8008).
 
+mod capacity;
+mod document;
+mod error;
+mod footprint;
+mod json;
 mod model;
+mod reader;
+mod target;
+#[cfg(test)]
+mod tests;
 
-pub use model::*;
+pub use self::{
+    document::{from_value, parse},
+    error::ParseError,
+    model::*,
+};

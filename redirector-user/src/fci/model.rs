@@ -18,6 +18,8 @@ pub struct Advertisement {
     pub redirection_modes: Vec<Capability<Vec<RedirectionMode>>>,
     /// Lower-case names such as `https/1.1`.
     pub delivery_protocols: Vec<Capability<Vec<String>>>,
+    pub capacity_limits: Vec<Capability<Vec<CapacityLimit>>>,
+    pub telemetry: Vec<Capability<Vec<TelemetrySource>>>,
     /// What `altopid` footprints refer to.
     pub network_map: Option<Arc<NetworkMap>>,
     /// What was skipped, or read other than by the letter.
@@ -60,6 +62,34 @@ pub enum RedirectionMode {
     DnsRecursive,
     HttpIterative,
     HttpRecursive,
+}
+
+/// RFC 9808 §2.2.1.
+#[derive(Clone, Debug, PartialEq)]
+pub struct CapacityLimit {
+    pub id: Option<String>,
+    /// In lower case, such as `egress`.
+    pub limit_type: String,
+    pub maximum_hard: u64,
+    /// At most `maximum_hard`.
+    pub maximum_soft: u64,
+    pub current: Option<u64>,
+    pub telemetry_source: Option<TelemetryMetric>,
+}
+
+/// One metric of one telemetry source (RFC 9808 §2.2.1.2).
+#[derive(Clone, Debug, PartialEq)]
+pub struct TelemetryMetric {
+    pub id: String,
+    pub metric: String,
+}
+
+/// RFC 9808 §2.1.1.
+#[derive(Clone, Debug, PartialEq)]
+pub struct TelemetrySource {
+    pub id: String,
+    /// The names of its metrics.
+    pub metrics: Vec<String>,
 }
 
 /// A footprint object, whose values unite.
