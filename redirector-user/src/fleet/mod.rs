@@ -1,1 +1,5 @@
-//! State shared between nodes.
+//! State that the nodes of a fleet share, on NATS JetStream.
+
+mod status;
+
+pub use self::status::{FleetStatus, Node, Served};

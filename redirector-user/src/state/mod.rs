@@ -27,6 +27,14 @@ pub struct Store {
     writable: bool,
 }
 
+/// A record that is on disk but not yet in force.
+pub struct Staged {
+    kind: Kind,
+    folder: PathBuf,
+    partial: PathBuf,
+    path: PathBuf,
+}
+
 impl Store {
     pub fn new(state_dir: &Path) -> Self {
         Self {
@@ -71,8 +79,19 @@ impl Store {
         meta: &impl Serialize,
         body: &[u8],
     ) -> anyhow::Result<()> {
+        self.stage(kind, name, meta, body)?.commit()
+    }
+
+    /// The part of a write that can run out of room. The old record stands until the commit.
+    pub fn stage(
+        &self,
+        kind: Kind,
+        name: &str,
+        meta: &impl Serialize,
+        body: &[u8],
+    ) -> anyhow::Result<Staged> {
         let path = self.path(kind, name);
-        let write = || {
+        let stage = || {
             ensure!(self.writable, "the store is read-only");
             let folder = self.folder.join(kind.name);
             if !folder.is_dir() {
@@ -80,16 +99,16 @@ impl Store {
                 builder.recursive(true).mode(0o700).create(&folder)?;
                 File::open(&self.folder)?.sync_all()?;
             }
-            let partial = path.with_extension("partial");
-            write_private(&partial, &[&kind.head(meta, body)?, body]).inspect_err(|_| {
-                // What was written would hold on to the room that a full disk lacks.
-                let _ = fs::remove_file(&partial);
-            })?;
-            spare_newer(kind, &path)?;
-            fs::rename(&partial, &path)?;
-            Ok(File::open(&folder)?.sync_all()?)
+            let staged = Staged {
+                kind,
+                folder,
+                partial: path.with_extension("partial"),
+                path: path.clone(),
+            };
+            write_private(&staged.partial, &[&kind.head(meta, body)?, body])?;
+            Ok(staged)
         };
-        write().with_context(|| format!("cannot store {}", path.display()))
+        stage().with_context(|| format!("cannot store {}", path.display()))
     }
 
     pub fn remove(&self, kind: Kind, name: &str) -> anyhow::Result<()> {
@@ -115,6 +134,22 @@ impl Store {
     fn path(&self, kind: Kind, name: &str) -> PathBuf {
         let name = utf8_percent_encode(name, ESCAPED);
         self.folder.join(kind.name).join(format!("{name}.record"))
+    }
+}
+
+impl Staged {
+    pub fn commit(self) -> anyhow::Result<()> {
+        spare_newer(self.kind, &self.path)
+            .and_then(|()| fs::rename(&self.partial, &self.path))
+            .and_then(|()| File::open(&self.folder)?.sync_all())
+            .with_context(|| format!("cannot store {}", self.path.display()))
+    }
+}
+
+impl Drop for Staged {
+    fn drop(&mut self) {
+        // After a commit, there is nothing to remove.
+        let _ = fs::remove_file(&self.partial);
     }
 }
 
