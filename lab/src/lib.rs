@@ -33,7 +33,7 @@
 //!
 //! | For | Use |
 //! |---|---|
-//! | Hosts | [`Netns`]; [`Link`] for a server and a client; [`Bridge`] for more; [`veth`] |
+//! | Hosts | [`Netns`]; [`Link`] for a server and a client; [`Bridge`] for more; [`veth`]; [`Kernel`] for QEMU |
 //! | The product | [`Router`], [`binary`], [`Bpffs`] |
 //! | Other programs | [`Process`], [`output`], [`scratch_dir`], [`free_port`], [`wait_until`] |
 //! | Asking | [`dns::Query`], [`dns::Client`], [`dns::Reply`]; [`frame`] for raw Ethernet |
@@ -48,6 +48,7 @@ pub mod peers;
 mod cargo;
 mod files;
 mod janitor;
+mod kernel;
 mod netns;
 mod network;
 mod ports;
@@ -59,6 +60,7 @@ mod wait;
 
 pub use cargo::{binary, build_binary, cargo, workspace};
 pub use files::{Bpffs, gzip, replace_file, scratch_dir};
+pub use kernel::Kernel;
 pub use netns::Netns;
 pub use network::{Bridge, Host, Link, veth};
 pub use nix::sys::signal::Signal;

@@ -5,8 +5,9 @@ use std::process::{Command, Stdio};
 use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
+use redirector_lab::{cargo, workspace};
 
-use crate::shell::{self, workspace};
+use crate::shell;
 
 const CHECKED_IN: &str = "redirector-user/src/datapath/redirector.bpf.o";
 const SOURCES: [&str; 2] = ["common/src", "redirector-ebpf/src"];
@@ -55,7 +56,7 @@ pub fn compile(package: &str, rustc_flags: &[&str]) -> Result<PathBuf> {
     let linker = linker()?;
     // Fetched first, so that the registry's folder exists to be remapped.
     let list = ["tree", "--quiet", "--package", package];
-    shell::run(shell::cargo(CARGO).args(list).stdout(Stdio::null()))?;
+    shell::run(cargo(CARGO).args(list).stdout(Stdio::null()))?;
 
     let target_dir = workspace().join("target/bpf");
     let mut flags = vec![
@@ -69,7 +70,7 @@ pub fn compile(package: &str, rustc_flags: &[&str]) -> Result<PathBuf> {
         flags.push(remap(&registry?.path(), "registry"));
     }
     shell::run(
-        shell::cargo(CARGO)
+        cargo(CARGO)
             .args([
                 "rustc",
                 "--package",
@@ -109,7 +110,7 @@ fn linker() -> Result<PathBuf> {
         home.display()
     );
     shell::run(
-        shell::cargo("cargo")
+        cargo("cargo")
             .args([
                 "install",
                 "bpf-linker",

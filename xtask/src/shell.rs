@@ -1,17 +1,12 @@
 //! Running other programs in the user's terminal.
 
-use std::env;
 use std::ffi::OsStr;
-use std::path::Path;
+use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-
-pub fn workspace() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
-        .parent()
-        .expect("xtask is inside the workspace")
-}
+use nix::unistd::geteuid;
+use redirector_lab::workspace;
 
 /// Installs what is missing of the named lists in `scripts/packages`.
 pub fn install(lists: &[impl AsRef<str>]) -> Result<()> {
@@ -22,17 +17,20 @@ pub fn install(lists: &[impl AsRef<str>]) -> Result<()> {
     run(Command::new(scripts.join("install-packages")).args(lists))
 }
 
-/// A cargo in the workspace, without the variables that `cargo run` set for this program.
-pub fn cargo(program: impl AsRef<OsStr>) -> Command {
-    let mut command = Command::new(program);
-    command.current_dir(workspace());
-    for (name, _) in env::vars_os() {
-        let text = name.to_string_lossy();
-        if text.starts_with("CARGO_PKG_") || text.starts_with("CARGO_MANIFEST_") {
-            command.env_remove(&name);
-        }
+/// A command that runs as root: through sudo, with the environment, unless we are root already.
+pub fn as_root(program: impl AsRef<OsStr>) -> Command {
+    if geteuid().is_root() {
+        return Command::new(program);
     }
+    eprintln!("Using sudo: network namespaces and XDP need root");
+    let mut command = Command::new("sudo");
+    command.args(["--preserve-env", "--"]).arg(program);
     command
+}
+
+/// Becomes the command, so that signals and the exit status are its own.
+pub fn exec(command: &mut Command) -> Result<()> {
+    Err(command.exec()).with_context(|| format!("cannot run {:?}", command.get_program()))
 }
 
 pub fn run(command: &mut Command) -> Result<()> {

@@ -20,7 +20,9 @@ pub const SOURCE_AT: usize = 26;
 #[repr(C)]
 pub struct Template {
     pub frame: [u8; MAX_QUERY],
-    pub length: u32,
+    /// Eight less than the length. Given a length, LLVM reaches the tail by a negative offset,
+    /// which the verifier rejects.
+    pub tail_at: u32,
     pub is_ipv6: u32,
 }
 

@@ -101,7 +101,8 @@ fn write_query(context: &XdpContext, number: u32, template_mask: u32) -> Option<
     let template = TEMPLATES.get(number & template_mask)?;
     let batch = VARIATIONS.get(number / layout::BATCH_SIZE % layout::BATCHES)?;
     let variation = &batch.0[(number % layout::BATCH_SIZE) as usize];
-    let length = bounded(template.length.into(), HEAD, layout::MAX_QUERY)?;
+    let tail_at = bounded(template.tail_at.into(), HEAD - 8, layout::MAX_QUERY - 8)?;
+    let length = tail_at + 8;
 
     let growth = length as i32 - (context.data_end() - context.data()) as i32;
     // SAFETY: the helpers check their ranges, and no reference into the packet is alive.
@@ -116,7 +117,7 @@ fn write_query(context: &XdpContext, number: u32, template_mask: u32) -> Option<
         }
     }
 
-    *bytes(context, length - 8)? = variation.tail;
+    *bytes(context, tail_at)? = variation.tail;
     let head = bytes::<HEAD>(context, 0)?;
     put(head, layout::SOURCE_AT, variation.source);
     if template.is_ipv6 == 0 {

@@ -1,0 +1,142 @@
+//! The command line.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::PossibleValuesParser;
+use clap::{Args, Parser, Subcommand, value_parser};
+
+use crate::sections;
+use crate::servers::Contender;
+use crate::traffic::Load;
+use crate::workload::Size;
+
+/// Measures redirector beside a bare XDP reflector, gdnsd and Knot, in namespaces of its own.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask bench")]
+pub struct Options {
+    /// Run these sections alone
+    #[arg(long, value_name = "SECTION", value_delimiter = ',',
+          value_parser = PossibleValuesParser::new(sections::ALL.iter().map(|section| section.name)))]
+    pub only: Vec<String>,
+
+    /// Instead of each section's own contenders
+    #[arg(long, value_delimiter = ',')]
+    contenders: Vec<Contender>,
+
+    /// Instead of each section's own loads
+    #[arg(long, value_delimiter = ',', global = true)]
+    loads: Vec<Load>,
+
+    /// Instead of each section's own tables
+    #[arg(long, value_delimiter = ',')]
+    tables: Vec<Size>,
+
+    /// An RFC 8805 geofeed to be the world table, instead of a synthetic one
+    #[arg(long, value_name = "GEOFEED", global = true)]
+    pub table: Option<PathBuf>,
+
+    /// How often each measurement is made [default: 3]
+    #[arg(long, global = true, value_parser = value_parser!(u32).range(1..=100))]
+    rounds: Option<u32>,
+
+    /// The length of each measurement [default: 0.5]
+    #[arg(long, global = true, value_parser = seconds)]
+    seconds: Option<Duration>,
+
+    /// One short round on small tables, to show that the benchmark works
+    #[arg(long, global = true)]
+    pub quick: bool,
+
+    /// The redirector to measure, instead of a release build of this checkout
+    #[arg(long, value_name = "PATH", global = true)]
+    pub binary: Option<PathBuf>,
+
+    /// The folder for results.json, results.md and the charts
+    #[arg(long, value_name = "DIR", default_value = "target/bench")]
+    pub out: PathBuf,
+
+    /// The compiled client and reflector
+    #[arg(long, hide = true, default_value = "target/bpf/bench-ebpf.o")]
+    pub programs: PathBuf,
+
+    #[command(subcommand)]
+    pub role: Option<Role>,
+}
+
+/// The two halves of a run between real hosts.
+#[derive(Subcommand)]
+pub enum Role {
+    /// Run one contender on a real interface
+    Serve(Serve),
+    /// Load the host that runs `serve`, from a real interface
+    Ask(Ask),
+}
+
+#[derive(Args)]
+pub struct Serve {
+    pub contender: Contender,
+    #[arg(long, value_name = "NAME")]
+    pub iface: String,
+    /// Stop after this long
+    #[arg(long, default_value_t = 10)]
+    pub minutes: u32,
+}
+
+#[derive(Args)]
+pub struct Ask {
+    /// What the other host runs, which decides how replies are checked
+    pub contender: Contender,
+    #[arg(long, value_name = "NAME")]
+    pub iface: String,
+    #[arg(long, value_name = "MAC")]
+    pub server_mac: String,
+    /// Queries that are under way at any time
+    #[arg(long, default_value_t = 1000, value_parser = value_parser!(u32).range(1..=65_536))]
+    pub in_flight: u32,
+}
+
+impl Options {
+    pub fn contenders(&self, usual: &[Contender]) -> Vec<Contender> {
+        given_or(&self.contenders, usual)
+    }
+
+    pub fn loads(&self, usual: &[Load]) -> Vec<Load> {
+        given_or(&self.loads, usual)
+    }
+
+    pub fn tables(&self, usual: &[Size]) -> Vec<Size> {
+        given_or(&self.tables, usual)
+    }
+
+    pub fn rounds(&self) -> u32 {
+        self.rounds.unwrap_or(if self.quick { 1 } else { 3 })
+    }
+
+    pub fn duration(&self) -> Duration {
+        self.seconds
+            .unwrap_or(Duration::from_millis(if self.quick { 100 } else { 500 }))
+    }
+}
+
+fn given_or<T: Clone>(given: &[T], usual: &[T]) -> Vec<T> {
+    if given.is_empty() { usual } else { given }.to_vec()
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text
+        .parse()
+        .ok()
+        .filter(|seconds| (0.01..=600.0).contains(seconds));
+    seconds
+        .map(Duration::from_secs_f64)
+        .ok_or("give a number from 0.01 to 600")
+}
+
+/// What the command line calls a contender, load or table.
+pub fn name_of(value: impl clap::ValueEnum) -> String {
+    value
+        .to_possible_value()
+        .map(|value| value.get_name().to_owned())
+        .unwrap_or_default()
+}

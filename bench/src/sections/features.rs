@@ -1,0 +1,32 @@
+//! What each optional feature of the XDP program costs when it is on.
+
+use anyhow::Result;
+
+use super::Bench;
+use crate::race::Race;
+use crate::report::Findings;
+use crate::servers::Contender;
+use crate::traffic::Load;
+use crate::workload::Size;
+
+const CONTENDERS: [Contender; 10] = [
+    Contender::Reflector,
+    Contender::Indexed,
+    Contender::Gdnsd,
+    Contender::RateLimitCookies,
+    Contender::RateLimit,
+    Contender::Cookies,
+    Contender::Nsid,
+    Contender::Deny,
+    Contender::QueryLog,
+    Contender::RouteCheck,
+];
+
+pub fn run(bench: &Bench) -> Result<Findings> {
+    // Every query has a cookie, or turning cookies on would cost nothing.
+    let race = Race::new(bench, &[Size::World], &CONTENDERS, &[Load::Cookie]);
+    let mut findings = Findings::default();
+    race.run(bench, &mut findings, |_, _| Ok(()))?;
+    findings.grids.push(race.grid(&findings));
+    Ok(findings)
+}

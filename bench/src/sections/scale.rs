@@ -1,0 +1,57 @@
+//! Rates, start-up and memory on a table of 1,000 prefixes, the world's, and ten times that.
+
+use anyhow::Result;
+
+use super::{Bench, control};
+use crate::options::name_of;
+use crate::race::Race;
+use crate::report::{Findings, Grid, Spread};
+use crate::servers::Contender::{Gdnsd, Indexed, Reflector};
+use crate::traffic::Load;
+use crate::workload::Size;
+
+pub fn run(bench: &Bench) -> Result<Findings> {
+    let tables = [Size::Small, Size::World, Size::Tenfold];
+    let race = Race::new(
+        bench,
+        &tables,
+        &[Reflector, Indexed, Gdnsd],
+        &[Load::Ecs4, Load::Ecs6],
+    );
+    let mut findings = Findings::default();
+    race.run(bench, &mut findings, control::record_start)?;
+    findings.grids.push(race.grid(&findings));
+
+    let costs = [
+        control::FIRST_ANSWER,
+        control::FIRST_XDP_ANSWER,
+        control::TOTAL_MEMORY,
+    ];
+    findings.grids.push(findings.medians(&costs));
+
+    let loads: Vec<_> = race.loads.iter().map(|&load| name_of(load)).collect();
+    let measures: Vec<_> = loads.iter().map(String::as_str).chain(costs).collect();
+    let mut growth = Grid::new(&[&["Tenfold over world"], &measures[..]].concat());
+    for &contender in race
+        .contenders
+        .iter()
+        .filter(|&&contender| contender != Reflector)
+    {
+        let factor = |measure: &&str| {
+            let rounds = |size| findings.rounds(&name_of(size), measure, contender);
+            let factor = Spread::by_round(rounds(Size::Tenfold), rounds(Size::World), |a, b| a / b);
+            factor
+                .map(|factor| format!("{:.2}×", factor.median))
+                .unwrap_or_default()
+        };
+        growth.row(
+            [contender.title().to_owned()]
+                .into_iter()
+                .chain(measures.iter().map(factor)),
+        );
+    }
+    if race.tables.contains(&Size::World) && race.tables.contains(&Size::Tenfold) {
+        findings.grids.push(growth);
+    }
+    Ok(findings)
+}

@@ -1,0 +1,28 @@
+//! Every server under every load, on the world table.
+
+use anyhow::Result;
+
+use super::Bench;
+use crate::race::Race;
+use crate::report::{Findings, chart};
+use crate::servers::Contender::{Gdnsd, Indexed, Knot, KnotXdp, Reflector, Trie, Userspace};
+use crate::traffic::Load::{Ecs4, Ecs6, Ipv6, Mix, NoEcs};
+use crate::workload::Size;
+
+pub fn run(bench: &Bench) -> Result<Findings> {
+    let contenders = [Reflector, Indexed, Gdnsd, Trie, Userspace, Knot, KnotXdp];
+    let race = Race::new(
+        bench,
+        &[Size::World],
+        &contenders,
+        &[Ecs4, Ecs6, NoEcs, Ipv6, Mix],
+    );
+    let mut findings = Findings::default();
+    race.run(bench, &mut findings, |_, _| Ok(()))?;
+    findings.grids.push(race.grid(&findings));
+    findings.chart = Some(chart(
+        "Answers a second on one core, shared with the client",
+        &findings.series,
+    ));
+    Ok(findings)
+}

@@ -1,0 +1,204 @@
+//! A contender that is set up, and perhaps running.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use redirector_lab::peers::{self, Peer, Setup};
+use redirector_lab::{Bpffs, Link, Process, Router, Signal};
+
+use super::{Contender, Probe};
+use crate::cores;
+use crate::options::Options;
+use crate::testbed::{Port, Testbed};
+use crate::traffic::{Reflector, Run};
+use crate::workload::{Workload, ZONE};
+
+pub struct Server {
+    contender: Contender,
+    port: Port,
+    kind: Kind,
+}
+
+enum Kind {
+    Reflector {
+        object: PathBuf,
+        attached: Option<Box<Reflector>>,
+    },
+    Ours {
+        router: Box<Router>,
+        _bpffs: Bpffs,
+    },
+    Peer(Box<Peer>),
+}
+
+/// Times from the start of the process.
+pub struct Startup {
+    pub first_answer: Duration,
+    pub first_xdp_answer: Option<Duration>,
+}
+
+impl Server {
+    /// Writes the contender's files.
+    pub fn new(
+        contender: Contender,
+        workload: &Workload,
+        port: &Port,
+        options: &Options,
+    ) -> Result<Self> {
+        let listen: [SocketAddr; 2] = [(Link::SERVER_V4, 53).into(), (Link::SERVER_V6, 53).into()];
+        let (netns, hosts, table) = (port.netns.as_ref(), &workload.hosts, &workload.table);
+        let setup = Setup {
+            netns,
+            listen: &listen,
+            zone: ZONE,
+            hosts,
+            table,
+        };
+        let kind = match contender {
+            Contender::Reflector => Kind::Reflector {
+                object: options.programs.clone(),
+                attached: None,
+            },
+            Contender::Gdnsd => Kind::Peer(peers::gdnsd(&setup)?.into()),
+            Contender::Knot => Kind::Peer(peers::knot(&setup)?.into()),
+            Contender::KnotXdp => Kind::Peer(peers::knot_with_xdp(&setup, &port.interface)?.into()),
+            _ => {
+                let mut router = netns.map_or_else(Router::on_loopback, Router::in_netns)?;
+                router.dns = listen.to_vec();
+                router.binary.clone_from(&options.binary);
+                let bpffs = Bpffs::new()?;
+                let pin_dir = bpffs.path().join("redirector");
+                router.configure(&contender.config(workload, &port.interface, &pin_dir))?;
+                router.write("world.json", workload.advertisement())?;
+                Kind::Ours {
+                    router: router.into(),
+                    _bpffs: bpffs,
+                }
+            }
+        };
+        Ok(Self {
+            contender,
+            port: port.clone(),
+            kind,
+        })
+    }
+
+    /// Starts it on all cores, and times it up to its first right answer. The reflector has none.
+    pub fn start(&mut self, testbed: &Testbed, workload: &Workload) -> Result<Option<Startup>> {
+        let address = workload.table.routes[0].0.addr();
+        let client = testbed.link.client_v4();
+        let mut probe = Probe::new(&client, address, workload.model.target(address))?;
+        let uses_xdp = self.contender.uses_xdp();
+
+        let start = Instant::now();
+        self.spawn()?;
+        let Some(process) = self.process()? else {
+            return Ok(None);
+        };
+        let first_answer = probe.first_answer(|| process.ensure_running())? - start;
+        let first_xdp_answer = match uses_xdp {
+            true => {
+                Some(probe.first_xdp_answer(process.id(), || process.ensure_running())? - start)
+            }
+            false => None,
+        };
+        if let Kind::Ours { router, .. } = &mut self.kind {
+            router.wait_ready()?;
+        }
+        Ok(Some(Startup {
+            first_answer,
+            first_xdp_answer,
+        }))
+    }
+
+    /// Starts it, and returns at once.
+    pub fn spawn(&mut self) -> Result<()> {
+        match &mut self.kind {
+            Kind::Reflector { object, attached } => {
+                *attached = Some(Reflector::attach(object, &self.port)?.into());
+                Ok(())
+            }
+            Kind::Ours { router, .. } => router.spawn(),
+            Kind::Peer(peer) => peer.spawn(),
+        }
+    }
+
+    pub fn pin(&mut self, core: usize) -> Result<()> {
+        self.port.pin(core)?;
+        cores::pin(
+            self.process()?
+                .map(|process| process.threads())
+                .unwrap_or_default(),
+            core,
+        )
+    }
+
+    /// Runs a load, and fails if ours should have answered from XDP and did not.
+    pub fn prove(&self, load: impl FnOnce() -> Result<Run>) -> Result<Run> {
+        let Some(router) = self.router().filter(|_| self.contender.uses_xdp()) else {
+            return load();
+        };
+        let answered = || -> Result<_> {
+            let counters = &router.status()?["counters"];
+            let count = |path: &str| counters[path]["answered"].as_u64().context("no counters");
+            Ok((count("xdp")?, count("userspace")?, counters.to_string()))
+        };
+        let (before, run, after) = (answered()?, load()?, answered()?);
+        let (by_xdp, by_userspace) = (after.0 - before.0, after.1 - before.1);
+        ensure!(
+            by_xdp >= run.replies && by_userspace == 0,
+            "XDP gave {by_xdp} of {} replies, and userspace {by_userspace}: {}",
+            run.replies,
+            after.2
+        );
+        Ok(run)
+    }
+
+    /// The size of its BPF maps: by the kernel's account or its own, whichever is more.
+    pub fn map_bytes(&self) -> Result<u64> {
+        let Some(router) = self.router() else {
+            bail!("only ours has maps")
+        };
+        let mut maps = BTreeMap::new();
+        for file in fs::read_dir(format!("/proc/{}/fdinfo", router.process()?.id()))? {
+            let info = fs::read_to_string(file?.path()).unwrap_or_default();
+            let field = |name| {
+                info.lines()
+                    .find_map(|line| line.strip_prefix(name)?.trim().parse::<u64>().ok())
+            };
+            maps.extend(field("map_id:").zip(field("memlock:")));
+        }
+        let reported = router.status()?["xdp"]["map-bytes"].as_u64().unwrap_or(0);
+        Ok(maps.values().sum::<u64>().max(reported))
+    }
+
+    pub fn router(&self) -> Option<&Router> {
+        match &self.kind {
+            Kind::Ours { router, .. } => Some(router),
+            _ => None,
+        }
+    }
+
+    pub fn process(&mut self) -> Result<Option<&mut Process>> {
+        match &mut self.kind {
+            Kind::Reflector { .. } => Ok(None),
+            Kind::Ours { router, .. } => router.process_mut().map(Some),
+            Kind::Peer(peer) => peer.process_mut().map(Some),
+        }
+    }
+}
+
+impl Drop for Server {
+    /// Gives it the chance to take its XDP program off the link.
+    fn drop(&mut self) {
+        if self.contender.uses_xdp()
+            && let Ok(Some(process)) = self.process()
+        {
+            let _ = process.end_with(Signal::SIGTERM);
+        }
+    }
+}

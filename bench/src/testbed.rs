@@ -1,0 +1,119 @@
+//! The one link that all contenders are measured on.
+
+use std::cell::Cell;
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use anyhow::{Result, ensure};
+use redirector_lab::{Link, Netns};
+
+use crate::cores::{self, Usage};
+use crate::workload::RESOLVERS;
+
+/// A network interface, in a namespace or beside this process.
+#[derive(Clone)]
+pub struct Port {
+    pub netns: Option<Netns>,
+    pub interface: String,
+}
+
+impl Port {
+    pub fn enter<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+        match &self.netns {
+            Some(netns) => netns.enter(work),
+            None => work(),
+        }
+    }
+
+    /// Moves the kernel thread that receives on this interface.
+    pub fn pin(&self, core: usize) -> Result<()> {
+        let name = format!("napi/{}-", self.interface);
+        let is_ours = |id: &u32| {
+            fs::read_to_string(format!("/proc/{id}/comm")).is_ok_and(|comm| comm.starts_with(&name))
+        };
+        let ids = fs::read_dir("/proc")?.flatten();
+        let ids = ids.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        let threads: Vec<_> = ids.filter(is_ours).collect();
+        ensure!(!threads.is_empty(), "{} has no NAPI thread", self.interface);
+        cores::pin(threads, core)
+    }
+}
+
+pub struct Testbed {
+    pub link: Link,
+    pub server: Port,
+    pub client: Port,
+    /// Runs the server and both ends of the link.
+    pub core: usize,
+    /// For load generators that are programs of their own.
+    pub spare_core: usize,
+    disturbed: Cell<u32>,
+}
+
+impl Testbed {
+    pub fn new() -> Result<Self> {
+        let link = Link {
+            server: Netns::new("server")?,
+            client: Netns::new("client")?,
+        };
+        // NAPI threads are found by the interface's name, so no other run may have the same.
+        let [server_end, client_end] = ["s", "c"].map(|end| format!("{end}{}", std::process::id()));
+        link.connect(&server_end, &client_end)?;
+        // The route check needs it.
+        link.server.forward()?;
+        for block in RESOLVERS {
+            link.client.ip(&format!("route add local {block} dev lo"))?;
+        }
+        let mac = Link::CLIENT_MAC.map(|byte| format!("{byte:02x}")).join(":");
+        for client in [Link::CLIENT_V4.to_string(), Link::CLIENT_V6.to_string()] {
+            link.server.ip(&format!(
+                "neighbour replace {client} lladdr {mac} dev {server_end}"
+            ))?;
+        }
+        // The reflector cannot finish a checksum that the client left to the device.
+        link.client.sh(&format!("ethtool -K {client_end} tx off"))?;
+        for (netns, end) in [(&link.server, &server_end), (&link.client, &client_end)] {
+            netns.sh(&format!(
+                "ethtool -K {end} gro on; echo 1 >/sys/class/net/{end}/threaded"
+            ))?;
+        }
+
+        let cores = cores::available()?;
+        Ok(Self {
+            server: Port {
+                netns: Some(link.server.clone()),
+                interface: server_end,
+            },
+            client: Port {
+                netns: Some(link.client.clone()),
+                interface: client_end,
+            },
+            link,
+            core: cores[cores.len() - 1],
+            spare_core: cores[0],
+            disturbed: Cell::new(0),
+        })
+    }
+
+    /// Waits, up to `limit`, until both cores are idle. The kernel goes on freeing a large trie long
+    /// after its server has ended, which would count against the next one.
+    pub fn settle(&self, limit: Duration) -> Result<()> {
+        let start = Instant::now();
+        loop {
+            let usage = [Usage::now(self.core)?, Usage::now(self.spare_core)?];
+            thread::sleep(Duration::from_millis(100));
+            if usage[0].busy_since()?.max(usage[1].busy_since()?) < 0.25 {
+                return Ok(());
+            }
+            if start.elapsed() > limit {
+                self.disturbed.set(self.disturbed.get() + 1);
+                return Ok(());
+            }
+        }
+    }
+
+    /// How often a measurement began on a machine that was busy with something else.
+    pub fn disturbed(&self) -> u32 {
+        self.disturbed.get()
+    }
+}

@@ -1,0 +1,78 @@
+//! Checks a sampled reply against the query that it answers and the model.
+
+use anyhow::{Context, Result, ensure};
+use redirector_lab::dns::{Reply, rcode, rtype};
+use redirector_lab::frame::Datagram;
+use redirector_lab::{Model, Table};
+
+use super::load::Shape;
+
+/// What is checked in a contender's replies.
+#[derive(Clone, Copy)]
+pub struct Scrutiny {
+    /// False for the reflector, which sends the query back.
+    pub answers: bool,
+    /// Other servers define the scope otherwise.
+    pub scope: bool,
+    /// On veth, a reply from a socket has no finished checksum.
+    pub checksums: bool,
+}
+
+pub fn check(frame: &[u8], shapes: &[Shape], model: &Model, scrutiny: Scrutiny) -> Result<()> {
+    let datagram = match scrutiny.checksums {
+        true => Datagram::parse_checked(frame)?,
+        false => Datagram::parse(frame).context("not a UDP datagram")?,
+    };
+    let reply = Reply::parse(&datagram.payload)?;
+    check_reply(&reply, &datagram, shapes, model, scrutiny)
+        .with_context(|| format!("wrong reply to {}: {reply:?}", datagram.destination))
+}
+
+fn check_reply(
+    reply: &Reply,
+    datagram: &Datagram,
+    shapes: &[Shape],
+    model: &Model,
+    scrutiny: Scrutiny,
+) -> Result<()> {
+    let shape = shapes
+        .get(usize::from(reply.id))
+        .context("no query had this id")?;
+    ensure!(
+        reply.question == Some((shape.name.clone(), shape.qtype)),
+        "another question"
+    );
+    let subnet = reply.subnet();
+    ensure!(
+        subnet.map(|subnet| subnet.prefix_len()) == shape.subnet_length,
+        "another subnet"
+    );
+    if !scrutiny.answers {
+        return Ok(());
+    }
+
+    let client = subnet.map_or(datagram.destination.ip(), |subnet| subnet.addr());
+    let (target, widest) = model.answer(client);
+    ensure!(
+        reply.rcode == rcode::NOERROR && reply.is_authoritative(),
+        "no authoritative answer"
+    );
+    let is_right = |record: &redirector_lab::dns::Record| {
+        record.rtype == rtype::CNAME
+            && record.name.eq_ignore_ascii_case(&shape.name)
+            && record.data == target
+    };
+    ensure!(
+        matches!(&reply.answers[..], [only] if is_right(only)),
+        "{client} goes to {target}"
+    );
+    if let Some(scope) = reply.scope().filter(|_| scrutiny.scope) {
+        // A gap in the table may also end at a private block, which the model does not know.
+        let in_gap = target == Table::DEFAULT_TARGET;
+        ensure!(
+            scope == widest || in_gap && scope > widest,
+            "{client} has scope {widest}"
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,12 @@
+//! Making queries, sending them from XDP, and checking what comes back.
+
+mod check;
+#[expect(dead_code, reason = "some constants are for the XDP program alone")]
+#[path = "../../ebpf/src/layout.rs"]
+mod layout;
+mod load;
+mod xdp;
+
+pub use check::Scrutiny;
+pub use load::{Load, Queries};
+pub use xdp::{Generator, Reflector, Run};

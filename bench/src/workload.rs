@@ -1,0 +1,95 @@
+//! What every contender serves: a table, and the hosts that are steered by it.
+
+use std::cell::OnceCell;
+use std::net::{Ipv4Addr, Ipv6Addr};
+
+use anyhow::{Result, ensure};
+use fastrand::Rng;
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use redirector_lab::{Model, Table, is_private};
+
+use crate::options::{Options, name_of};
+
+pub const ZONE: &str = "ucdn.example";
+pub const HOST: &str = "video.ucdn.example";
+
+/// Where queries come from: blocks for benchmarks and documentation, which the client owns.
+pub const RESOLVERS_V4: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(198, 18, 0, 0), 15);
+pub const RESOLVERS_V6: Ipv6Net =
+    Ipv6Net::new_assert(Ipv6Addr::new(0x2001, 0xdb8, 0x100, 0, 0, 0, 0, 0), 40);
+pub const RESOLVERS: [IpNet; 2] = [IpNet::V4(RESOLVERS_V4), IpNet::V6(RESOLVERS_V6)];
+
+const SEED: u64 = 1;
+const HOSTS: usize = 1000;
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Size {
+    /// 1,000 prefixes
+    Small,
+    /// 243,000 prefixes, or the geofeed of --table
+    World,
+    /// 2,430,000 prefixes
+    Tenfold,
+}
+
+pub struct Workload {
+    pub name: String,
+    pub table: Table,
+    pub model: Model,
+    /// [`HOST`], then those with long names.
+    pub hosts: Vec<String>,
+    advertisement: OnceCell<String>,
+}
+
+impl Workload {
+    pub fn new(size: Size, options: &Options) -> Result<Self> {
+        let world = if options.quick { 2430 } else { 243_000 };
+        let mut table = match (size, &options.table) {
+            (Size::World, Some(geofeed)) => Table::read_geofeed(geofeed)?,
+            (Size::Small, _) => Table::synthetic(SEED, 1000),
+            (Size::World, None) => Table::synthetic(SEED, world),
+            (Size::Tenfold, _) => Table::synthetic(SEED, 10 * world),
+        };
+        let is_resolvers = |prefix| RESOLVERS.iter().any(|block| block.contains(&prefix));
+        table
+            .routes
+            .retain(|route| !is_private(route.0.addr()) && !is_resolvers(route.0));
+        ensure!(
+            !table.routes.is_empty(),
+            "the table has no public prefix with a country"
+        );
+
+        // 64 more in each family, so that queries without a subnet are steered too.
+        let mut rng = Rng::with_seed(SEED);
+        for block in RESOLVERS {
+            for prefix in block.subnets(block.prefix_len() + 6)? {
+                let label = table.routes[rng.usize(..table.routes.len())].1.clone();
+                table.routes.push((prefix, label));
+            }
+        }
+
+        let mut hosts = vec![HOST.to_owned()];
+        hosts.extend((1..HOSTS).map(|number| long_name(number, &mut rng)));
+        let (name, model) = (name_of(size), table.model());
+        Ok(Self {
+            name,
+            table,
+            model,
+            hosts,
+            advertisement: OnceCell::new(),
+        })
+    }
+
+    pub fn advertisement(&self) -> &str {
+        self.advertisement
+            .get_or_init(|| self.table.advertisement())
+    }
+}
+
+/// A name of 30 to 65 characters, like `img-k3x9q2m1-417.eu-west.ucdn.example`.
+fn long_name(number: usize, rng: &mut Rng) -> String {
+    let service = ["img", "live", "vod", "static", "download", "api"][rng.usize(..6)];
+    let region = ["eu-west", "us-east", "ap-south", "prod.global"][rng.usize(..4)];
+    let customer: String = (0..rng.usize(4..=26)).map(|_| rng.digit(36)).collect();
+    format!("{service}-{customer}-{number}.{region}.{ZONE}")
+}

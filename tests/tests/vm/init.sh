@@ -1,0 +1,20 @@
+#!/bin/busybox sh
+# shellcheck shell=sh
+# The guest's first process. It runs each line from the second serial port, and reports its status.
+/bin/busybox --install -s /bin
+mkdir -p /dev /proc /sys /tmp
+mount -t devtmpfs dev /dev
+mount -t proc proc /proc
+mount -t sysfs sys /sys
+mount -t bpf bpf /sys/fs/bpf
+for module in /modules/*; do
+    insmod "$module"
+done
+
+exec </dev/ttyS1 >/dev/ttyS1 2>&1
+stty raw -echo
+echo '@@ 0'
+while read -r line; do
+    eval "$line" </dev/null
+    printf '\n@@ %s\n' $?
+done

@@ -1,0 +1,41 @@
+//! The router at work on `examples/demo`, in network namespaces of its own. A scene is a module.
+
+mod steering;
+
+use std::path::Path;
+use std::{env, fs};
+
+use anyhow::Result;
+use nix::unistd::geteuid;
+use redirector_lab::{replace_file, workspace};
+
+use crate::shell;
+
+/// The example's steered host.
+pub const HOST: &str = "video.ucdn.example";
+
+pub fn run() -> Result<()> {
+    shell::install(&["lab"])?;
+    if env::var_os("REDIRECTOR_BIN").is_none() {
+        eprintln!("Building redirector, which takes a few minutes the first time");
+    }
+    let router = redirector_lab::binary()?;
+    if !geteuid().is_root() {
+        let mut again = shell::as_root(env::current_exe()?);
+        return shell::exec(again.arg("demo").env("REDIRECTOR_BIN", router));
+    }
+    steering::play()?;
+    println!("\nThe namespaces are gone again. The example is in examples/demo.");
+    Ok(())
+}
+
+/// Copies the example's files, so that its state and our changes stay out of the checkout.
+pub fn copy_example(to: &Path) -> Result<()> {
+    for entry in fs::read_dir(workspace().join("examples/demo"))? {
+        let entry = entry?;
+        if entry.file_type()?.is_file() {
+            replace_file(&to.join(entry.file_name()), fs::read(entry.path())?)?;
+        }
+    }
+    Ok(())
+}
