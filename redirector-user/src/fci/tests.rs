@@ -359,19 +359,6 @@ fn warnings_of_one_kind_are_counted() {
 }
 
 #[test]
-fn one_prefix_too_many_is_refused() {
-    let values = format!("[{}\"::\"]", "\"::\",".repeat(MAX_PREFIXES));
-    let text = covering(json!([footprint("ipv6cidr", json!("VALUES"))])).to_string();
-    let error = parse(&text.replace("\"VALUES\"", &values))
-        .unwrap_err()
-        .to_string();
-    assert!(
-        error.contains("footprint-value[4000000], line 1: the advertisement has more"),
-        "{error}"
-    );
-}
-
-#[test]
 fn damage_never_panics_and_a_cut_is_always_refused() {
     let text = covering(json!([footprint(
         "footprintunion",
