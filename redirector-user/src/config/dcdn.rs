@@ -186,7 +186,7 @@ pub(super) fn finish(config: &mut Config, folder: &Path) -> Result<(), Invalid> 
 type Fault = (&'static str, &'static str);
 
 /// The name stands in URLs, file names and metric labels.
-fn check_name(name: &str) -> Result<(), Fault> {
+pub(super) fn check_name(name: &str) -> Result<(), Fault> {
     let valid = name.len() <= 64
         && name.starts_with(|first: char| first.is_ascii_alphanumeric())
         && (name.bytes()).all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));

@@ -4,6 +4,7 @@
 //! timeout is closed. Progress is a whole request head, or a piece of a body.
 
 mod body;
+mod per_config;
 mod pool;
 mod proxy_protocol;
 
@@ -23,10 +24,13 @@ use tokio::{
 };
 use tokio_rustls::TlsAcceptor;
 
-pub use self::body::{Body, BodyError, read_body, reply, text};
 use self::{
     body::Watched,
     pool::{Activity, Pool},
+};
+pub use self::{
+    body::{Body, BodyError, read_body, reply, text},
+    per_config::PerConfig,
 };
 
 /// The most bytes in a request line with its headers.

@@ -1,0 +1,125 @@
+//! From a request to its redirect.
+
+use http::{HeaderValue, Method, StatusCode, header};
+
+use super::{
+    authority::RequestHost, client::Client, entrance::Original, location::Wanted, metrics::Outcome,
+    recursive,
+};
+use crate::{
+    base::{endpoint::Scheme, prefix::to_bits},
+    config::host::Delegation,
+    live::Snapshot,
+    table::{self, Target},
+    transport::server::{Body, Connection, Request, Response, text},
+};
+
+pub async fn answer(
+    snapshot: &Snapshot,
+    request: Request,
+    connection: &Connection,
+) -> (Response, Outcome) {
+    let (location, outcome) = match locate(snapshot, &request, connection).await {
+        Ok(found) => found,
+        Err(Refusal::Malformed(why)) => {
+            return (text(StatusCode::BAD_REQUEST, why), Outcome::BadRequest);
+        }
+        Err(Refusal::UnknownHost) => {
+            let response = text(StatusCode::NOT_FOUND, "this host is not served here");
+            return (response, Outcome::UnknownHost);
+        }
+    };
+    let http = snapshot.config.http.as_ref();
+    let mut response = Response::new(Body::default());
+    *response.status_mut() = http.map_or(StatusCode::FOUND, |http| http.status.0);
+    // The request's map is emptied and used again, which saves allocating one.
+    let headers = response.headers_mut();
+    *headers = request.into_parts().0.headers;
+    headers.clear();
+    headers.insert(header::LOCATION, location);
+    if let Some(value) = http.and_then(|http| http.cache_control.as_ref()) {
+        headers.insert(header::CACHE_CONTROL, value.0.clone());
+    }
+    (response, outcome)
+}
+
+enum Refusal {
+    Malformed(&'static str),
+    UnknownHost,
+}
+
+async fn locate(
+    snapshot: &Snapshot,
+    request: &Request,
+    connection: &Connection,
+) -> Result<(HeaderValue, Outcome), Refusal> {
+    const NO_PATH: Refusal = Refusal::Malformed("the request needs a valid path");
+    const NO_HOST: Refusal = Refusal::Malformed("the request needs one valid Host header");
+    let named = RequestHost::of(request).ok_or(NO_HOST)?;
+    let rest = path_and_query(request).ok_or(NO_PATH)?;
+    let client = client(snapshot, request, connection);
+    let original = Original::of(&snapshot.config.ucdns, &named, rest);
+    let wanted = Wanted {
+        scheme: client.scheme,
+        host: original.as_ref().map_or(named.wire(), Original::host),
+        rest: original.as_ref().map_or(rest, |original| original.rest),
+    };
+
+    let steered = snapshot.table.host(wanted.host, wanted.scheme.into());
+    let (host, route) = steered.ok_or(Refusal::UnknownHost)?;
+    let is_delegated = host.config.delegation == Delegation::SurrogatesAndDcdns;
+    if original.is_some() && !is_delegated {
+        return Err(Refusal::UnknownHost);
+    }
+    let by_address = table::Client {
+        source: to_bits(client.address),
+        subnet: None,
+    };
+    let choice = snapshot.table.decide(route, by_address).choice;
+    let mut offer = choice.draw(fastrand::u16(..));
+    if let Some(drawn) = offer.filter(|offer| offer.target == Target::Recursive) {
+        offer = recursive::resolve(choice, drawn).await;
+    }
+
+    let (location, outcome) = match offer.map(|offer| (offer, &offer.target)) {
+        Some((offer, Target::Http(target))) => (wanted.at_target(target), Outcome::of(offer)),
+        _ => {
+            let default = host.config.http_default.as_ref();
+            let location = wanted.at_default(default.ok_or(Refusal::UnknownHost)?);
+            let outcome = if is_delegated {
+                Outcome::Fallback
+            } else {
+                Outcome::Default
+            };
+            (location, outcome)
+        }
+    };
+    Ok((location.ok_or(NO_PATH)?, outcome))
+}
+
+/// The target without its first `/`. `OPTIONS *` and CONNECT have none.
+fn path_and_query(request: &Request) -> Option<&str> {
+    if request.method() == Method::CONNECT {
+        return None;
+    }
+    let target = request.uri().path_and_query()?.as_str();
+    // In absolute form the path may be empty.
+    (target.strip_prefix('/')).or_else(|| target.starts_with('?').then_some(target))
+}
+
+fn client(snapshot: &Snapshot, request: &Request, connection: &Connection) -> Client {
+    let sender = Client {
+        address: connection.peer.ip(),
+        scheme: if connection.is_tls {
+            Scheme::Https
+        } else {
+            Scheme::Http
+        },
+    };
+    let proxies = snapshot
+        .config
+        .http
+        .as_ref()
+        .and_then(|http| http.proxies.as_ref());
+    proxies.map_or(sender, |proxies| sender.behind(proxies, request.headers()))
+}
