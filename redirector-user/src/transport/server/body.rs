@@ -70,6 +70,16 @@ pub fn text(status: StatusCode, line: impl Display) -> Response {
     reply(status, "text/plain; charset=utf-8", format!("{line}\n"))
 }
 
+/// 405, with the methods that are allowed.
+pub fn not_allowed(methods: &'static str) -> Response {
+    let mut response = text(
+        StatusCode::METHOD_NOT_ALLOWED,
+        format_args!("use {methods}"),
+    );
+    (response.headers_mut()).insert(header::ALLOW, HeaderValue::from_static(methods));
+    response
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum BodyError {
     #[error("the body is larger than the limit of {0} bytes")]

@@ -1,0 +1,91 @@
+//! The ALTO server (RFC 7285, 8895, 9240, 9241). Each uCDN sees its own under the same paths.
+
+mod coverage;
+mod diff;
+mod directory;
+mod error;
+mod events;
+mod filter;
+mod properties;
+mod publication;
+mod stream;
+
+use std::sync::Arc;
+
+use http::{Method, StatusCode};
+use serde_json::Value;
+
+use self::{directory::Resource, error::AltoError, publication::Query};
+pub use self::{publication::Publication, stream::Streams};
+use super::{blocking, publisher::Publisher, unavailable};
+use crate::transport::server::{Connection, Request, Response, not_allowed, read_body, text};
+
+/// The most bytes in a filter or in the parameters of a stream.
+const MAX_REQUEST: usize = 1 << 20;
+
+/// What a path leads to.
+#[derive(Clone, Copy)]
+enum Target<'a> {
+    Directory,
+    Resource(Resource),
+    Updates,
+    Control(&'a str),
+}
+
+pub async fn serve(
+    publisher: &Publisher,
+    segments: &[&str],
+    request: Request,
+    connection: &Connection,
+) -> Response {
+    let target = match *segments {
+        ["directory"] => Some(Target::Directory),
+        [directory::UPDATES] => Some(Target::Updates),
+        [directory::UPDATES, id] => Some(Target::Control(id)),
+        [id] => Resource::named(id).map(Target::Resource),
+        _ => None,
+    };
+    let Some(target) = target else {
+        return text(StatusCode::NOT_FOUND, "/alto/directory lists the resources");
+    };
+    let takes_input = match target {
+        Target::Directory => false,
+        Target::Resource(resource) => resource.accepts().is_some(),
+        Target::Updates | Target::Control(_) => true,
+    };
+    let (head, body) = request.into_parts();
+    let input = match (takes_input, head.method) {
+        (false, Method::GET | Method::HEAD) => Ok(Value::Null),
+        (true, Method::POST) => match read_body(body, MAX_REQUEST, connection).await {
+            Ok(bytes) => serde_json::from_slice(&bytes).map_err(AltoError::syntax),
+            Err(error) => return error.into(),
+        },
+        (false, _) => return not_allowed("GET, HEAD"),
+        (true, _) => return not_allowed("POST"),
+    };
+    let Some(publication) = publisher.current() else {
+        return unavailable();
+    };
+    let answer = async {
+        let input = input?;
+        Ok(match target {
+            Target::Directory => publication.directory.serve(&head.headers),
+            Target::Resource(resource) => {
+                let query = Query::read(resource, &input)?;
+                let rendered = blocking(move || publication.render(&query));
+                connection.excusing(rendered).await.serve(&head.headers)
+            }
+            Target::Updates => {
+                Arc::clone(&publisher.streams).open(&input, publisher.subscribe())?
+            }
+            Target::Control(id) => publisher.streams.control(id, &input)?,
+        })
+    };
+    answer.await.unwrap_or_else(AltoError::into_response)
+}
+
+/// A PID name, a resource ID or a substream ID (RFC 7285 §10.1).
+pub fn is_identifier(text: &str) -> bool {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-:@_".contains(&byte);
+    (1..=64).contains(&text.len()) && text.bytes().all(is_allowed)
+}

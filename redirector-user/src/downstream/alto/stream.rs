@@ -1,0 +1,276 @@
+//! Update streams and their control (RFC 8895 §6, §7).
+//!
+//! Nothing is queued for a subscriber. When it has room for more, it gets the change from what it
+//! was last sent to what is current. If it stops reading, the listener's timeout ends it.
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use futures_util::StreamExt;
+use http::{HeaderValue, StatusCode, header};
+use serde_json::{Value, json};
+use tokio::sync::{mpsc, watch};
+
+use super::{
+    Publication,
+    directory::{Resource, UPDATES},
+    error::{AltoError, optional, required, strings},
+    events, is_identifier,
+    publication::Query,
+};
+use crate::{
+    base::lock,
+    downstream::{blocking, busy, document::Document},
+    transport::server::{Body, Response, reply, text},
+};
+
+/// For each uCDN, which may have many routers.
+const MAX_STREAMS: usize = 256;
+const MAX_SUBSTREAMS: usize = 16;
+/// Over a stream's life, as an ID may never be used again.
+const MAX_IDS: usize = 1024;
+const MAX_WAITING_COMMANDS: usize = 8;
+
+/// One uCDN's open streams.
+#[derive(Default)]
+pub struct Streams(Mutex<HashMap<String, Control>>);
+
+struct Control {
+    used: BTreeSet<String>,
+    active: BTreeSet<String>,
+    commands: mpsc::Sender<Command>,
+}
+
+struct Command {
+    add: Vec<Substream>,
+    remove: Vec<String>,
+}
+
+struct Substream {
+    id: String,
+    resource: Resource,
+    query: Arc<Query>,
+    is_incremental: bool,
+    /// The version that the client says it has.
+    tag: Option<String>,
+    sent: Option<Arc<Document>>,
+}
+
+impl Streams {
+    pub(super) fn open(
+        self: Arc<Self>,
+        request: &Value,
+        mut publications: watch::Receiver<Option<Arc<Publication>>>,
+    ) -> Result<Response, AltoError> {
+        let substreams = read_additions(request)?;
+        if substreams.is_empty() {
+            return Err(AltoError::missing("add"));
+        }
+        let mut streams = lock(&self.0);
+        if streams.len() >= MAX_STREAMS || substreams.len() > MAX_SUBSTREAMS {
+            return Ok(busy("there are too many streams or substreams"));
+        }
+        // Only this uCDN can reach its streams, so the ID need not be secret.
+        let id = format!("{:032x}", fastrand::u128(..));
+        let ids: BTreeSet<_> = substreams.iter().map(|it| it.id.clone()).collect();
+        let (commands, received) = mpsc::channel(MAX_WAITING_COMMANDS);
+        let control = Control {
+            used: ids.clone(),
+            active: ids,
+            commands,
+        };
+        streams.insert(id.clone(), control);
+        drop(streams);
+
+        publications.mark_changed();
+        let first = events::control(&json!({ "control-uri": format!("{UPDATES}/{id}") }));
+        let stream = Stream {
+            streams: self,
+            id,
+            publications,
+            commands: received,
+            substreams,
+            directory: None,
+            keep_alive: Duration::from_secs(1),
+            ready: [first].into(),
+        };
+        let events = futures_util::stream::unfold(stream, |mut stream| async {
+            Some((stream.next().await?, stream))
+        });
+        let mut response = reply(StatusCode::OK, "text/event-stream", Bytes::new());
+        let headers = response.headers_mut();
+        headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        // Without this, nginx as a proxy would hold events back.
+        headers.insert("x-accel-buffering", HeaderValue::from_static("no"));
+        Ok(response.map(|_| Body::stream(events.boxed())))
+    }
+
+    /// §7.5. A request with any error changes nothing.
+    pub(super) fn control(&self, id: &str, request: &Value) -> Result<Response, AltoError> {
+        let (add, remove) = (
+            read_additions(request)?,
+            optional(request, "remove", strings)?,
+        );
+        let mut streams = lock(&self.0);
+        let Some(control) = streams.get_mut(id).filter(|it| !it.active.is_empty()) else {
+            return Ok(text(StatusCode::NOT_FOUND, "this stream is closed"));
+        };
+        let added: BTreeSet<_> = add.iter().map(|it| it.id.clone()).collect();
+        let reused: Vec<_> = added.intersection(&control.used).cloned().collect();
+        if !reused.is_empty() {
+            return Err(AltoError::invalid("add", reused));
+        }
+        let is_unknown = |id: &&str| !control.used.contains(*id) && !added.contains(*id);
+        let unknown: Vec<_> = remove
+            .iter()
+            .flatten()
+            .copied()
+            .filter(is_unknown)
+            .collect();
+        let removes_all = remove.as_ref().is_some_and(Vec::is_empty);
+        if !unknown.is_empty() || removes_all && !add.is_empty() {
+            return Err(AltoError::invalid("remove", unknown));
+        }
+        let is_removed = |id: &String| removes_all || remove.iter().flatten().any(|it| it == id);
+        let (remove, active): (Vec<_>, Vec<_>) =
+            control.active.union(&added).cloned().partition(is_removed);
+        let has_room =
+            active.len() <= MAX_SUBSTREAMS && control.used.len() + added.len() <= MAX_IDS;
+        if !has_room || control.commands.try_send(Command { add, remove }).is_err() {
+            return Ok(busy(
+                "this stream has too many substreams, or is not being read",
+            ));
+        }
+        control.used.extend(added);
+        control.active = active.into_iter().collect();
+        let mut response = Response::default();
+        *response.status_mut() = StatusCode::NO_CONTENT;
+        Ok(response)
+    }
+}
+
+/// §6.5
+fn read_additions(request: &Value) -> Result<Vec<Substream>, AltoError> {
+    let read = |(id, addition): (&String, &Value)| {
+        if !is_identifier(id) {
+            return Err(AltoError::invalid("add", id.as_str()));
+        }
+        let name = required(addition, "resource-id", Value::as_str)?;
+        let resource =
+            Resource::named(name).ok_or_else(|| AltoError::invalid("resource-id", name))?;
+        let input = match resource.accepts() {
+            Some(_) => required(addition, "input", Some)?,
+            None => &Value::Null,
+        };
+        Ok(Substream {
+            id: id.clone(),
+            resource,
+            query: Arc::new(Query::read(resource, input)?),
+            is_incremental: optional(addition, "incremental-changes", Value::as_bool)?
+                .unwrap_or(true),
+            tag: optional(addition, "tag", Value::as_str)?.map(str::to_owned),
+            sent: None,
+        })
+    };
+    let additions = optional(request, "add", Value::as_object)?;
+    additions.into_iter().flatten().map(read).collect()
+}
+
+struct Stream {
+    streams: Arc<Streams>,
+    id: String,
+    publications: watch::Receiver<Option<Arc<Publication>>>,
+    commands: mpsc::Receiver<Command>,
+    substreams: Vec<Substream>,
+    /// The digest of the directory that the client chose its substreams from.
+    directory: Option<String>,
+    keep_alive: Duration,
+    /// The events of one change at most.
+    ready: VecDeque<Bytes>,
+}
+
+impl Stream {
+    async fn next(&mut self) -> Option<Bytes> {
+        while self.ready.is_empty() && !self.substreams.is_empty() {
+            tokio::select! {
+                changed = self.publications.changed() => match changed {
+                    Ok(()) => self.catch_up().await?,
+                    Err(_) => self.stop_all("this uCDN is no longer configured"),
+                },
+                command = self.commands.recv() => self.obey(command?),
+                () = tokio::time::sleep(self.keep_alive) => return Some(events::KEEP_ALIVE),
+            }
+        }
+        self.ready.pop_front()
+    }
+
+    async fn catch_up(&mut self) -> Option<()> {
+        let publication = self.publications.borrow_and_update().clone()?;
+        self.keep_alive = publication.keep_alive;
+        let directory = &publication.directory.digest;
+        if self.directory.get_or_insert_with(|| directory.clone()) != directory {
+            self.stop_all("the resources' dependencies have changed; read the directory again");
+            return Some(());
+        }
+        self.substreams.sort_by_key(|substream| substream.resource);
+        let mut substreams = std::mem::take(&mut self.substreams);
+        let (substreams, events) = blocking(move || {
+            let events = substreams
+                .iter_mut()
+                .filter_map(|it| it.catch_up(&publication));
+            let events: Vec<_> = events.collect();
+            (substreams, events)
+        })
+        .await;
+        self.substreams = substreams;
+        self.ready.extend(events);
+        Some(())
+    }
+
+    fn obey(&mut self, Command { add, remove }: Command) {
+        if !add.is_empty() {
+            let started: Vec<_> = add.iter().map(|substream| &substream.id).collect();
+            self.ready
+                .push_back(events::control(&json!({ "started": started })));
+            self.substreams.extend(add);
+            self.publications.mark_changed();
+        }
+        if !remove.is_empty() {
+            self.substreams
+                .retain(|substream| !remove.contains(&substream.id));
+            self.ready
+                .push_back(events::control(&json!({ "stopped": remove })));
+        }
+    }
+
+    fn stop_all(&mut self, why: &str) {
+        let stopped: Vec<_> = self.substreams.drain(..).map(|it| it.id).collect();
+        let message = json!({ "stopped": stopped, "description": why });
+        self.ready.push_back(events::control(&message));
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        lock(&self.streams.0).remove(&self.id);
+    }
+}
+
+impl Substream {
+    /// The event that brings the client up to date, if it is not.
+    fn catch_up(&mut self, publication: &Publication) -> Option<Bytes> {
+        let new = publication.render(&self.query);
+        let old = self.sent.replace(Arc::clone(&new));
+        let is_held = match &old {
+            Some(old) => old.digest == new.digest,
+            None => self.tag.is_some() && self.tag == new.tag,
+        };
+        let base = old.as_deref().filter(|_| self.is_incremental);
+        (!is_held).then(|| events::update(&self.id, base, &new))
+    }
+}
