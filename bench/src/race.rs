@@ -10,8 +10,8 @@ use crate::servers::{Contender, Server, Startup};
 use crate::traffic::{Generator, Load, Queries};
 use crate::workload::{Size, Workload};
 
-/// Just fits veth's ring of 256.
-const IN_FLIGHT: u32 = 250;
+/// Just fits veth's ring, whose 256 slots are freed 16 at a time.
+const IN_FLIGHT: u32 = 240;
 
 pub struct Race {
     pub tables: Vec<Size>,
@@ -179,14 +179,13 @@ impl Race {
     }
 }
 
-/// The first complaint in the log of a server that failed.
+/// The most telling line in the log of a Knot that failed.
 fn cause(error: &anyhow::Error) -> String {
     let text = format!("{error:#}");
-    let complaint = text
-        .lines()
-        .find_map(|line| Some(line.split_once("error: ")?.1));
-    complaint
-        .or(text.lines().next())
-        .unwrap_or_default()
-        .to_owned()
+    let line = |marker| text.lines().find(|line| line.contains(marker));
+    let logged = |level| Some(line(level)?.split_once(level)?.1);
+    let cause = line("cannot use helper")
+        .or(logged("error: "))
+        .or(logged("warning: "));
+    format!("`{}`", cause.or(text.lines().next()).unwrap_or_default())
 }

@@ -9,9 +9,7 @@
 mod layout;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
-use aya_ebpf::helpers::generated::{
-    bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_load_bytes, bpf_xdp_store_bytes,
-};
+use aya_ebpf::helpers::generated::{bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_load_bytes};
 use aya_ebpf::macros::{map, xdp};
 use aya_ebpf::maps::{Array, PerCpuArray};
 use aya_ebpf::programs::XdpContext;
@@ -111,12 +109,16 @@ fn write_query(context: &XdpContext, number: u32, template_mask: u32) -> Option<
         if bpf_xdp_adjust_tail(context.ctx, growth) != 0 {
             bpf_xdp_adjust_head(context.ctx, -growth);
         }
-        let frame = template.frame.as_ptr().cast_mut().cast();
-        if bpf_xdp_store_bytes(context.ctx, 0, frame, length as u32) != 0 {
-            return None;
-        }
     }
 
+    // Whole words, which is quicker than `bpf_xdp_store_bytes`. The tail covers the rest.
+    let (data, data_end) = (context.data(), context.data_end());
+    for (index, word) in template.frame.as_chunks::<8>().0.iter().enumerate() {
+        let Some(place) = bytes_between(data + 8 * index, data_end) else {
+            break;
+        };
+        *place = *word;
+    }
     *bytes(context, tail_at)? = variation.tail;
     let head = bytes::<HEAD>(context, 0)?;
     put(head, layout::SOURCE_AT, variation.source);
@@ -159,9 +161,13 @@ fn bounded(value: u64, least: usize, most: usize) -> Option<usize> {
 
 #[inline(always)]
 fn bytes<'a, const N: usize>(context: &XdpContext, at: usize) -> Option<&'a mut [u8; N]> {
-    let start = context.data() + at;
+    bytes_between(context.data() + at, context.data_end())
+}
+
+#[inline(always)]
+fn bytes_between<'a, const N: usize>(start: usize, data_end: usize) -> Option<&'a mut [u8; N]> {
     // SAFETY: the range is inside the packet, and callers hold one such reference at a time.
-    (start + N <= context.data_end()).then(|| unsafe { &mut *(start as *mut [u8; N]) })
+    (start + N <= data_end).then(|| unsafe { &mut *(start as *mut [u8; N]) })
 }
 
 #[inline(always)]
