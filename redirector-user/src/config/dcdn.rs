@@ -67,8 +67,8 @@ pub struct Fci {
     pub max_age: Option<Seconds>,
     /// The ALTO resource ID, where the directory lists several advertisements.
     pub resource: Option<String>,
-    /// Capability types to ask a filtered ALTO advertisement for.
-    pub filter: Option<Vec<String>>,
+    /// Capability types, or whole capabilities, to ask a filtered ALTO advertisement for.
+    pub filter: Option<Vec<serde_json::Value>>,
     /// `false` polls an ALTO server even if it has an update stream.
     pub stream: Option<bool>,
     pub subscribe: Option<Subscribe>,
@@ -217,6 +217,15 @@ fn check_source(fci: &Fci, insecure: bool) -> Result<(), Fault> {
         if present && !fits {
             return Err((key, message));
         }
+    }
+    let is_capability = |wanted: &serde_json::Value| {
+        wanted.is_string()
+            || (wanted["capability-type"].is_string() && !wanted["capability-value"].is_null())
+    };
+    if !fci.filter.iter().flatten().all(is_capability) {
+        let message =
+            "list capability types, or tables of `capability-type` and `capability-value`";
+        return Err(("fci.filter", message));
     }
     for (key, url) in [
         ("fci.url", fci.url.as_ref()),

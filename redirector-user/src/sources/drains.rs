@@ -50,6 +50,10 @@ impl Drains {
         })
     }
 
+    pub fn board(&self) -> &Board {
+        &self.context.live.board
+    }
+
     pub async fn get(&self, name: &str) -> Drain {
         let stored = self.stored.lock().await;
         stored.get(name).copied().unwrap_or_default()

@@ -9,12 +9,14 @@ use super::{
     edition::{Edition, Label, Source, now, printable},
     geo,
     report::Report,
+    shared,
 };
 use crate::{
     base::text,
     compiler::DcdnState,
     config::dcdn::Dcdn,
     fci::Advertisement,
+    fleet,
     live::{Board, Draft},
     state::Store,
     transport::client::Client,
@@ -47,6 +49,10 @@ pub fn load(draft: &mut Draft, board: &Board, purpose: Purpose) -> anyhow::Resul
     };
     if purpose != Purpose::Check {
         drains::load(draft, &store, board);
+        shared::cookie::load(draft, &store, board);
+    }
+    if let Some(fleet) = config.fleet.as_ref().filter(|_| purpose.is_strict()) {
+        fleet::check(fleet)?;
     }
     geo::load(draft, board, purpose)?;
     for dcdn in config.dcdns.iter().filter(|dcdn| !dcdn.surrogate) {

@@ -7,7 +7,7 @@ use prometheus_client::{
     metrics::MetricType,
 };
 
-use super::{Sources, edition::now, slot::Slot};
+use super::{Sources, edition::now, slot::Slot, supervisor::Intake};
 
 pub fn register(sources: &Arc<Sources>) {
     let add = |name, help, kind, value| {
@@ -41,8 +41,8 @@ struct ByDcdn {
 
 impl EncodeMetric for ByDcdn {
     fn encode(&self, mut encoder: MetricEncoder) -> std::fmt::Result {
-        let slots = self.sources.upgrade().map(|sources| sources.slots());
-        for slot in slots.unwrap_or_default() {
+        let intakes = self.sources.upgrade().map(|sources| sources.intakes());
+        for Intake { slot, .. } in intakes.unwrap_or_default() {
             let Some(value) = (self.value)(&slot) else {
                 continue;
             };

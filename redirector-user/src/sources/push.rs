@@ -6,7 +6,9 @@ use super::{
     Sources,
     context::blocking,
     edition::{Edition, SourceKind, printable},
+    shared::is_outage,
     slot::Untaken,
+    supervisor::Intake,
 };
 use crate::base::text::TextError;
 
@@ -43,9 +45,9 @@ impl Sources {
     /// Replaces a dCDN's advertisement, and returns once it is stored and live. The caller has
     /// authenticated the peer. The body may be gzipped.
     pub async fn push(&self, dcdn: &str, body: Vec<u8>) -> Result<(), PushError> {
-        let slot = self.slot(dcdn).await;
-        let slot = slot.filter(|slot| slot.source.kind == SourceKind::Push);
-        let slot = slot.ok_or(PushError::NotExpected)?;
+        let intake = self.intake(dcdn).await;
+        let intake = intake.filter(|intake| intake.slot.source.kind == SourceKind::Push);
+        let Intake { slot, shared } = intake.ok_or(PushError::NotExpected)?;
         let source = slot.source.clone();
         let edition = blocking(|| Edition::new(source, body)).await;
         let advertisement = slot.parse(&edition).await.map_err(|cause| {
@@ -55,14 +57,20 @@ impl Sources {
                 _ => PushError::Invalid(printable(&format!("{cause:#}"))),
             }
         })?;
-        let taken = slot.commit(advertisement, edition).await;
-        taken.map_err(|untaken| {
-            let (error, cause) = match untaken {
-                Untaken::Refused(cause) => (PushError::Refused(format!("{cause:#}")), cause),
-                Untaken::NotStored(cause) => (PushError::NotStored, cause),
-            };
-            slot.fail(&cause);
-            error
-        })
+        let refused = |cause| (PushError::Refused(format!("{cause:#}")), cause);
+        let (error, cause) = match shared {
+            Some(shared) => match shared.publish(advertisement, edition, None).await {
+                Ok(()) => return Ok(()),
+                Err(cause) if is_outage(&cause) => (PushError::FleetUnavailable, cause),
+                Err(cause) => refused(cause),
+            },
+            None => match slot.commit(advertisement, edition).await {
+                Ok(()) => return Ok(()),
+                Err(Untaken::NotStored(cause)) => (PushError::NotStored, cause),
+                Err(Untaken::Refused(cause)) => refused(cause),
+            },
+        };
+        slot.fail(&cause);
+        Err(error)
     }
 }

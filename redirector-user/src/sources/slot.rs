@@ -140,27 +140,53 @@ impl Slot {
     /// Validates an edition that its source has just vouched for, and makes it live.
     pub async fn offer(self: &Arc<Self>, edition: Edition) -> anyhow::Result<()> {
         let advertisement = self.parse(&edition).await?;
-        self.accept(advertisement, now(), || edition).await
+        self.accept(advertisement, || edition).await
     }
 
     /// Makes an advertisement live. Only then is its edition made, and stored in the background.
     pub async fn accept(
         self: &Arc<Self>,
         advertisement: Arc<Advertisement>,
-        checked: u64,
         edition: impl FnOnce() -> Edition + Send + 'static,
     ) -> anyhow::Result<()> {
         let slot = Arc::clone(self);
         to_the_end(async move {
             let _turn = slot.turn.lock().await;
-            let advertisement = slot.install(advertisement, checked).await?;
-            let edition = blocking(edition).await;
-            if slot.hold(&edition.label, advertisement, checked) {
-                slot.store_later(edition);
-            }
-            Ok(())
+            slot.take(advertisement, now(), edition).await
         })
         .await
+    }
+
+    /// Makes an edition of the fleet's live, unless one with a later serial already is.
+    pub async fn adopt(
+        self: &Arc<Self>,
+        advertisement: Arc<Advertisement>,
+        edition: Edition,
+        checked: u64,
+    ) -> anyhow::Result<()> {
+        let slot = Arc::clone(self);
+        to_the_end(async move {
+            let _turn = slot.turn.lock().await;
+            match slot.held().map(|held| held.label.serial) {
+                Some(serial) if serial > edition.label.serial => Ok(()),
+                _ => slot.take(advertisement, checked, || edition).await,
+            }
+        })
+        .await
+    }
+
+    async fn take(
+        self: &Arc<Self>,
+        advertisement: Arc<Advertisement>,
+        checked: u64,
+        edition: impl FnOnce() -> Edition + Send + 'static,
+    ) -> anyhow::Result<()> {
+        let advertisement = self.install(advertisement, checked).await?;
+        let edition = blocking(edition).await;
+        if self.hold(&edition.label, advertisement, checked) {
+            self.store_later(edition);
+        }
+        Ok(())
     }
 
     /// Makes an edition live and durable, or neither.
@@ -188,8 +214,15 @@ impl Slot {
 
     /// Notes that the source vouched, at this time, for the advertisement in use.
     pub fn confirm(&self, checked: u64) {
+        self.relay(checked, None);
+    }
+
+    /// Notes when the source last vouched, and how the latest call to it went.
+    pub fn relay(&self, checked: u64, error: Option<String>) {
+        let error = error.map(|error| printable(&error));
         self.change(|state| {
-            state.error = None;
+            state.errors += u64::from(error.is_some() && error != state.error);
+            state.error = error;
             if let Some(held) = &mut state.held {
                 held.checked = checked.max(held.checked);
             }

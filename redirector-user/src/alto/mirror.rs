@@ -1,0 +1,230 @@
+//! Our copy of the resources that an update stream keeps current (RFC 8895).
+
+use std::sync::Arc;
+
+use anyhow::{Context, bail};
+use serde_json::Value;
+
+use super::{
+    Meta, Plan, media,
+    message::essence,
+    network_map,
+    tree::{self, Tree},
+};
+use crate::{
+    base::text::excerpt,
+    fci::{self, Advertisement, NetworkMap},
+};
+
+pub struct Mirror {
+    advertisement: Substream,
+    network_map: Option<Substream>,
+    /// The network map as read, until it next changes.
+    pids: Option<Arc<NetworkMap>>,
+    /// There are changes that have not been handed out.
+    pending: bool,
+    pub control_uri: Option<String>,
+}
+
+struct Substream {
+    id: String,
+    tree: Option<Arc<Tree>>,
+}
+
+/// An advertisement and its map, in versions that belong together. Drop it before the next event,
+/// which would otherwise have to copy them.
+pub struct Settled {
+    advertisement: Arc<Tree>,
+    network_map: Option<Arc<Tree>>,
+}
+
+impl Mirror {
+    pub fn new(plan: &Plan) -> Self {
+        let substream = |resource: &super::Resource| Substream {
+            id: resource.id.clone(),
+            tree: None,
+        };
+        Self {
+            advertisement: substream(&plan.advertisement),
+            network_map: plan.network_map.as_ref().map(substream),
+            pids: None,
+            pending: true,
+            control_uri: None,
+        }
+    }
+
+    /// Applies an event. After an error the copy is lost, and the stream must start again.
+    pub fn apply(&mut self, event: &str, data: &str) -> anyhow::Result<()> {
+        let (media_type, id) = event.split_once(',').unwrap_or((event, ""));
+        let (media_type, id) = (essence(media_type), id.trim());
+        if media_type == media::STREAM_CONTROL {
+            return self.control(&tree::parse(data).context("a control event")?);
+        }
+        let substream = match &mut self.network_map {
+            Some(map) if map.id == id => {
+                self.pids = None;
+                map
+            }
+            _ if self.advertisement.id == id => &mut self.advertisement,
+            // What is not of ALTO at all, such as a proxy's ping.
+            _ if id.is_empty() && !media_type.contains('/') => return Ok(()),
+            // To pass over an update would leave us wrong for good.
+            _ => bail!("an event is for the unknown substream {:?}", excerpt(id)),
+        };
+        self.pending = true;
+        (substream.apply(&media_type, data))
+            .with_context(|| format!("an update of {:?} does not apply", excerpt(id)))
+    }
+
+    /// Whether it waits for a resource, or for the version that goes with the other (§9.2).
+    pub fn is_waiting(&self) -> bool {
+        self.pending
+    }
+
+    /// The new state, once the advertisement and its map fit. It is handed out once.
+    pub fn settle(&mut self) -> Option<(Settled, anyhow::Result<Advertisement>)> {
+        let advertisement = self.advertisement.tree.clone().filter(|_| self.pending)?;
+        let network_map = match &self.network_map {
+            Some(map) => Some(map.tree.clone()?),
+            None => None,
+        };
+        let meta = Meta::of(advertisement.value());
+        if (network_map.iter()).any(|map| !meta.fits(&Meta::of(map.value()))) {
+            return None;
+        }
+        self.pending = false;
+        let settled = Settled {
+            advertisement,
+            network_map,
+        };
+        let read = self.read(&settled);
+        Some((settled, read))
+    }
+
+    fn read(&mut self, settled: &Settled) -> anyhow::Result<Advertisement> {
+        if let (Some(map), None) = (&settled.network_map, &self.pids) {
+            self.pids = Some(Arc::new(network_map::read(map.value())?));
+        }
+        let mut advertisement = fci::from_value(settled.advertisement.value())?;
+        advertisement.network_map = self.pids.clone();
+        Ok(advertisement)
+    }
+
+    /// §5.3
+    fn control(&mut self, event: &Value) -> anyhow::Result<()> {
+        if let Some(uri) = event["control-uri"].as_str() {
+            self.control_uri = Some(uri.to_owned());
+        }
+        let mut ours = self.network_map.iter().chain([&self.advertisement]);
+        let stopped = event["stopped"].as_array().map_or(&[][..], Vec::as_slice);
+        if ours.any(|substream| stopped.iter().any(|id| *id == substream.id)) {
+            let why = event["description"].as_str().unwrap_or("no reason given");
+            bail!("the server stopped the updates: {}", excerpt(why));
+        }
+        Ok(())
+    }
+}
+
+impl Substream {
+    fn apply(&mut self, media_type: &str, data: &str) -> anyhow::Result<()> {
+        let old = self.tree.take().map(Arc::unwrap_or_clone);
+        let tree = match media_type {
+            media::CDNI | media::CDNI_DRAFT | media::NETWORK_MAP => {
+                drop(old);
+                Tree::new(data)?
+            }
+            media::JSON_PATCH | media::MERGE_PATCH => {
+                let mut tree = old.context("it is a patch, and the whole never came")?;
+                match media_type {
+                    media::JSON_PATCH => tree.patch(data)?,
+                    _ => tree.merge(data)?,
+                }
+                tree
+            }
+            other => bail!("its media type {:?} is unknown", excerpt(other)),
+        };
+        self.tree = Some(Arc::new(tree));
+        Ok(())
+    }
+}
+
+impl Settled {
+    pub fn tag(&self) -> Option<String> {
+        let meta = Meta::of(self.advertisement.value());
+        meta.tag().map(str::to_owned)
+    }
+
+    /// The advertisement and the network map as JSON.
+    pub fn to_bytes(&self) -> (Vec<u8>, Option<Vec<u8>>) {
+        let bytes = |tree: &Arc<Tree>| tree.value().to_string().into_bytes();
+        (
+            bytes(&self.advertisement),
+            self.network_map.as_ref().map(bytes),
+        )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{super::Resource, *};
+
+    const MAP: &str = r#"{"meta": {"vtag": {"resource-id": "map", "tag": "1"}},
+        "network-map": {"east": {"ipv4": ["192.0.2.0/24"]}}}"#;
+    const ADVERTISEMENT: &str = r#"{"meta": {"dependent-vtags": [{"resource-id": "map", "tag": "1"}]},
+        "cdni-advertisement": {"capabilities-with-footprints": []}}"#;
+
+    fn started() -> Mirror {
+        let resource = |id: &str| Resource {
+            id: id.into(),
+            url: "https://a.example/".parse().unwrap(),
+            input: None,
+        };
+        let mut mirror = Mirror::new(&Plan {
+            advertisement: resource("fci"),
+            network_map: Some(resource("map")),
+            stream: None,
+            passed_over: Vec::new(),
+        });
+        let event = "application/alto-cdnifci+json, fci";
+        mirror.apply(event, ADVERTISEMENT).unwrap();
+        assert!(mirror.settle().is_none());
+        let event = "application/alto-networkmap+json,map";
+        mirror.apply(event, MAP).unwrap();
+        assert!(mirror.settle().unwrap().1.is_ok());
+        mirror
+    }
+
+    #[test]
+    fn a_new_map_waits_for_its_dependant() {
+        let mut mirror = started();
+        let patch = r#"{"meta": {"vtag": {"tag": "2"}}, "network-map": {"east": null}}"#;
+        let event = "application/merge-patch+json,map";
+        mirror.apply(event, patch).unwrap();
+        assert!(mirror.settle().is_none() && mirror.is_waiting());
+
+        let patch = r#"[{"op": "replace", "path": "/meta/dependent-vtags/0/tag", "value": "2"}]"#;
+        let event = "application/json-patch+json,fci";
+        mirror.apply(event, patch).unwrap();
+        let advertisement = mirror.settle().unwrap().1.unwrap();
+        assert!(advertisement.network_map.unwrap().is_empty());
+        assert!(mirror.settle().is_none() && !mirror.is_waiting());
+    }
+
+    #[test]
+    fn an_update_that_cannot_be_followed_is_an_error() {
+        for (event, data) in [
+            (
+                "application/json-patch+json,fci",
+                r#"[{"op": "remove", "path": "/x"}]"#,
+            ),
+            ("application/json-patch+json,other", "[]"),
+            ("application/json-patch+json", "[]"),
+            ("application/x-diff,fci", "{}"),
+            ("application/merge-patch+json,fci", "{"),
+            (media::STREAM_CONTROL, r#"{"stopped": ["map"]}"#),
+        ] {
+            assert!(started().apply(event, data).is_err(), "{event}");
+        }
+        assert!(started().apply("ping", "").is_ok());
+    }
+}
