@@ -1,7 +1,7 @@
 //! Footprint objects (RFC 8006 §4.2.2.2, RFC 9241 §4.1, RFC 9388).
 
 use super::{
-    Footprint, Place,
+    Footprint, Place, cidr,
     json::{Node, Object, Result},
     reader::Reader,
 };
@@ -77,6 +77,11 @@ fn prefixes(reader: &mut Reader, list: &Node<'_>, ipv6: bool) -> Result<Vec<Pref
     let mut prefixes = Vec::new();
     list.each(|node| {
         reader.count_prefix(node)?;
+        let plain = node.verbatim().and_then(cidr::plain);
+        if let Some(prefix) = plain.filter(|prefix| prefix.is_ipv4() != ipv6) {
+            prefixes.push(prefix);
+            return Ok(());
+        }
         let text = node.string()?;
         let (prefix, masked) = Prefix::parse_masking(&text).map_err(|cause| node.error(cause))?;
         // An IPv4-mapped prefix is IPv4, and is at home in either type.

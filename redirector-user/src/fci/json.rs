@@ -5,10 +5,9 @@
 
 use std::{borrow::Cow, fmt};
 
-use serde::de::{Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::{Value, value::RawValue};
 
-use super::ParseError;
+use super::{ParseError, split::parts};
 use crate::base::text::excerpt;
 
 pub type Result<T> = std::result::Result<T, ParseError>;
@@ -99,6 +98,14 @@ impl<'a> Node<'a> {
         }
     }
 
+    /// A string as it is written, with any spaces and escapes.
+    pub fn verbatim(&self) -> Option<&'a str> {
+        match self.source {
+            Source::Text(text) => text.strip_prefix('"')?.strip_suffix('"'),
+            Source::Tree(value) => value.as_str(),
+        }
+    }
+
     /// A number or a boolean as text, whether or not it was quoted.
     pub fn scalar(&self, expected: &str) -> Result<Cow<'a, str>> {
         match (self.kind(), self.source) {
@@ -112,21 +119,14 @@ impl<'a> Node<'a> {
     /// Visits a list's items. A lone value counts as a list of one.
     pub fn each(&self, mut visit: impl FnMut(&Node<'_>) -> Result<()>) -> Result<()> {
         let mut index = 0;
-        let mut item = |source| {
+        let item = |source| {
             let origin = Origin::Item(self, index);
             index += 1;
             visit(&Node { source, origin })
         };
         match self.source {
             Source::Text(text) if self.kind() == Kind::List => {
-                let mut outcome = Ok(());
-                let split =
-                    serde_json::Deserializer::from_str(text).deserialize_seq(Items(|raw| {
-                        item(Source::Text(raw))
-                            .map_err(|e| outcome = Err(e))
-                            .is_ok()
-                    }));
-                outcome.and_then(|()| split.map_err(|cause| self.error(cause)))
+                parts(text).map(Source::Text).try_for_each(item)
             }
             Source::Tree(Value::Array(items)) => items.iter().map(Source::Tree).try_for_each(item),
             _ => visit(self),
@@ -134,24 +134,31 @@ impl<'a> Node<'a> {
     }
 
     pub fn object(&'a self) -> Result<Object<'a>> {
-        let members = match self.source {
+        let members: Vec<_> = match self.source {
             Source::Text(text) if self.kind() == Kind::Object => {
-                serde_json::Deserializer::from_str(text)
-                    .deserialize_map(Members)
-                    .ok()
+                let mut parts = parts(text);
+                let member = || {
+                    Some((
+                        unquote(parts.next()?).unwrap_or_default(),
+                        Source::Text(parts.next()?),
+                    ))
+                };
+                std::iter::from_fn(member).take(MAX_MEMBERS + 1).collect()
             }
-            Source::Tree(Value::Object(members)) => (members.len() <= MAX_MEMBERS).then(|| {
-                let members = members.iter();
+            Source::Tree(Value::Object(members)) => {
+                let members = members.iter().take(MAX_MEMBERS + 1);
                 members
                     .map(|(key, value)| (key.trim().into(), Source::Tree(value)))
                     .collect()
-            }),
+            }
             _ => return Err(self.mismatch("an object in braces")),
         };
-        let too_many = || self.error(format!("an object may have at most {MAX_MEMBERS} members"));
+        if members.len() > MAX_MEMBERS {
+            return Err(self.error(format!("an object may have at most {MAX_MEMBERS} members")));
+        }
         Ok(Object {
             node: self,
-            members: members.ok_or_else(too_many)?,
+            members,
         })
     }
 
@@ -264,50 +271,4 @@ fn unquote(quoted: &str) -> Option<Cow<'_, str>> {
         return Some(text.trim().to_owned().into());
     }
     Some(quoted.strip_prefix('"')?.strip_suffix('"')?.trim().into())
-}
-
-/// Hands each item's text to a function, until that returns false.
-struct Items<F>(F);
-
-impl<'de, F: FnMut(&'de str) -> bool> Visitor<'de> for Items<F> {
-    type Value = ();
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a list")
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> std::result::Result<(), A::Error> {
-        while let Some(item) = items.next_element::<&RawValue>()?
-            && (self.0)(item.get())
-        {}
-        Ok(())
-    }
-}
-
-/// Collects members, and fails only if there are too many.
-struct Members;
-
-impl<'de> Visitor<'de> for Members {
-    type Value = Vec<(Cow<'de, str>, Source<'de>)>;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an object")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(
-        self,
-        mut entries: A,
-    ) -> std::result::Result<Self::Value, A::Error> {
-        let mut members = Vec::new();
-        while let Some((key, value)) = entries.next_entry::<&RawValue, &RawValue>()? {
-            if members.len() == MAX_MEMBERS {
-                return Err(serde::de::Error::custom("too many members"));
-            }
-            members.push((
-                unquote(key.get()).unwrap_or_default(),
-                Source::Text(value.get()),
-            ));
-        }
-        Ok(members)
-    }
 }

@@ -1,12 +1,14 @@
 //! Footprint and capabilities advertisements (RFC 8008).
 
 mod capacity;
+mod cidr;
 mod document;
 mod error;
 mod footprint;
 mod json;
 mod model;
 mod reader;
+mod split;
 mod target;
 #[cfg(test)]
 mod tests;

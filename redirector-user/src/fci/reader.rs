@@ -8,7 +8,7 @@ use super::{
 };
 
 /// The most list entries besides prefixes: capabilities, footprints, hosts, codes and so on.
-const MAX_ENTRIES: usize = 2_000_000;
+const MAX_ENTRIES: usize = 4_000_000;
 
 /// Warnings of one kind that are shown; the rest are counted.
 const SHOWN: usize = 3;
