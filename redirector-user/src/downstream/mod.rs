@@ -12,6 +12,7 @@ mod links;
 mod metadata;
 mod offer;
 mod publisher;
+mod query;
 mod surrogates;
 
 use std::{
@@ -24,6 +25,10 @@ use anyhow::Context;
 use http::{HeaderMap, StatusCode};
 use tokio_util::task::AbortOnDropHandle;
 
+pub use self::{
+    alto::Entity,
+    query::{Finding, query},
+};
 use self::{offer::Offer, publisher::Publisher};
 use crate::{
     base::lock,

@@ -2,7 +2,10 @@
 
 use serde_json::{Value, json};
 
-use super::properties::{CAPABILITIES, PID, PID_DOMAIN};
+use super::{
+    entity::PID_DOMAIN,
+    properties::{CAPABILITIES, PID},
+};
 
 pub const MEDIA_TYPE: &str = "application/alto-directory+json";
 pub const JSON_PATCH: &str = "application/json-patch+json";

@@ -3,6 +3,7 @@
 mod coverage;
 mod diff;
 mod directory;
+mod entity;
 mod error;
 mod events;
 mod filter;
@@ -16,7 +17,7 @@ use http::{Method, StatusCode};
 use serde_json::Value;
 
 use self::{directory::Resource, error::AltoError, publication::Query};
-pub use self::{publication::Publication, stream::Streams};
+pub use self::{entity::Entity, publication::Publication, stream::Streams};
 use super::{blocking, publisher::Publisher, unavailable};
 use crate::transport::server::{Connection, Request, Response, not_allowed, read_body, text};
 

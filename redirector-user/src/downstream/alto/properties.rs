@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::{
     coverage::{Family, Pids},
+    entity::Entity,
     error::{AltoError, optional, required, strings},
 };
 use crate::{
@@ -21,45 +22,7 @@ use crate::{
 
 pub const CAPABILITIES: &str = "cdni.cdni-capabilities";
 pub const PID: &str = "network-map.pid";
-pub const PID_DOMAIN: &str = "network-map.pid";
 const MAX_ENTITIES: usize = 10_000;
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Entity {
-    Prefix(Prefix),
-    Place(Place),
-    Pid(String),
-}
-
-impl Entity {
-    fn parse(text: &str) -> Option<Self> {
-        let (domain, id) = text.split_once(':')?;
-        Some(match domain {
-            "ipv4" | "ipv6" => {
-                let prefix = id
-                    .parse()
-                    .ok()
-                    .filter(|_| id.contains(':') == (domain == "ipv6"));
-                Self::Prefix(prefix?)
-            }
-            "asn" => Self::Place(Place::Asn(id.strip_prefix("as")?.parse().ok()?)),
-            "countrycode" => Self::Place(Place::country(id)?),
-            "subdivisioncode" => Self::Place(Place::subdivision(id)?),
-            PID_DOMAIN if super::is_identifier(id) => Self::Pid(id.to_owned()),
-            _ => return None,
-        })
-    }
-
-    fn id(&self) -> String {
-        match self {
-            Self::Prefix(prefix) => format!("{}:{prefix}", Family::of(*prefix).name()),
-            Self::Place(Place::Asn(number)) => format!("asn:as{number}"),
-            Self::Place(Place::Country(code)) => format!("countrycode:{code}"),
-            Self::Place(Place::Subdivision(code)) => format!("subdivisioncode:{code}"),
-            Self::Pid(name) => format!("{PID_DOMAIN}:{name}"),
-        }
-    }
-}
 
 /// A request for a filtered property map (RFC 9240 §8.3).
 pub struct Lookup {
