@@ -133,6 +133,7 @@ fn versions() -> String {
         "--show",
         "--showformat=${Package} ${source:Upstream-Version}\n",
     ]);
-    let versions = output(query.args(["gdnsd", "knot", "dnsperf"])).unwrap_or_default();
+    let versions =
+        output(query.args(["gdnsd", "knot", "dnsperf", "nginx", "wrk"])).unwrap_or_default();
     versions.lines().collect::<Vec<_>>().join(", ")
 }

@@ -2,6 +2,7 @@
 
 mod control;
 mod features;
+mod http;
 mod latency;
 mod scale;
 mod throughput;
@@ -37,6 +38,11 @@ pub const ALL: &[Section] = &[
         name: "control",
         title: "Start-up, changes and memory",
         run: control::run,
+    },
+    Section {
+        name: "http",
+        title: "HTTP redirects on one core",
+        run: http::run,
     },
     Section {
         name: "scale",

@@ -29,6 +29,9 @@ pub enum Contender {
     Deny,
     QueryLog,
     RouteCheck,
+    /// In the HTTP section only
+    #[value(hide = true)]
+    Nginx,
 }
 
 impl Contender {
@@ -48,19 +51,23 @@ impl Contender {
             Self::Deny => "redirector, deny list",
             Self::QueryLog => "redirector, query log",
             Self::RouteCheck => "redirector, route check",
+            Self::Nginx => "nginx",
         }
     }
 
     pub fn is_ours(self) -> bool {
         !matches!(
             self,
-            Self::Reflector | Self::Gdnsd | Self::Knot | Self::KnotXdp
+            Self::Reflector | Self::Gdnsd | Self::Knot | Self::KnotXdp | Self::Nginx
         )
     }
 
     /// Whether its answers must bypass the kernel's UDP stack.
     pub fn uses_xdp(self) -> bool {
-        !matches!(self, Self::Userspace | Self::Gdnsd | Self::Knot)
+        !matches!(
+            self,
+            Self::Userspace | Self::Gdnsd | Self::Knot | Self::Nginx
+        )
     }
 
     pub fn scrutiny(self) -> Scrutiny {

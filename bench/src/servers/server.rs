@@ -66,6 +66,7 @@ impl Server {
             Contender::Gdnsd => Kind::Peer(peers::gdnsd(&setup)?.into()),
             Contender::Knot => Kind::Peer(peers::knot(&setup)?.into()),
             Contender::KnotXdp => Kind::Peer(peers::knot_with_xdp(&setup, &port.interface)?.into()),
+            Contender::Nginx => bail!("nginx answers no DNS queries"),
             _ => {
                 let mut router = netns.map_or_else(Router::on_loopback, Router::in_netns)?;
                 router.dns = listen.to_vec();

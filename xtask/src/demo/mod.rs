@@ -1,6 +1,7 @@
-//! The router at work on `examples/demo`, in network namespaces of its own. A scene is a module.
+//! The router at work on `examples/demo` and `examples/two-cdns`, in network namespaces of its own. A scene is a module.
 
 mod steering;
+mod two_cdns;
 
 use std::path::Path;
 use std::{env, fs};
@@ -15,7 +16,7 @@ use crate::shell;
 pub const HOST: &str = "video.ucdn.example";
 
 pub fn run() -> Result<()> {
-    shell::install(&["lab"])?;
+    shell::install(&["lab", "demo"])?;
     if env::var_os("REDIRECTOR_BIN").is_none() {
         eprintln!("Building redirector, which takes a few minutes the first time");
     }
@@ -25,7 +26,8 @@ pub fn run() -> Result<()> {
         return shell::exec(again.arg("demo").env("REDIRECTOR_BIN", router));
     }
     steering::play()?;
-    println!("\nThe namespaces are gone again. The example is in examples/demo.");
+    two_cdns::play()?;
+    println!("\nThe namespaces are gone again. The examples are in examples/.");
     Ok(())
 }
 

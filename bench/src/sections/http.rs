@@ -1,0 +1,249 @@
+//! HTTP redirects on one core, against nginx with `geo` and `return 302`.
+//!
+//! wrk runs on the other core, as a proxy that names each client in X-Forwarded-For. Both servers
+//! have one thread, no access log, and connections that stay open.
+
+use std::fmt::Write as _;
+use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::net::{IpAddr, SocketAddr, TcpStream};
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use fastrand::Rng;
+use redirector_lab::{Link, Process, Router, Table, address_in, fci, output, scratch_dir};
+use serde_json::json;
+
+use super::Bench;
+use crate::cores::Usage;
+use crate::report::{Findings, Grid, Spread, Unit, thousands};
+use crate::servers::Contender::{self, Nginx, Userspace};
+use crate::workload::{HOST, Size, Workload};
+
+const RATE: &str = "redirects";
+const BUSY: &str = "server's core";
+const PATH: &str = "/vod/1/movie.mp4?start=10";
+const CLIENTS: usize = 100_000;
+const CHECKED: usize = 2000;
+const CONNECTIONS: &str = "64";
+
+pub fn run(bench: &Bench) -> Result<Findings> {
+    let workload = bench.workload(Size::World)?;
+    let routes = &workload.table.routes;
+    let mut rng = Rng::with_seed(1);
+    let client = |_| address_in(routes[rng.usize(..routes.len())].0, &mut rng);
+    let clients: Vec<_> = (0..CLIENTS).map(client).collect();
+    let dir = scratch_dir()?;
+    let script = dir.path().join("clients.lua");
+    fs::write(&script, wrk_script(&clients))?;
+
+    let [ours, theirs] = [80, 81].map(|port| SocketAddr::from((Link::SERVER_V4, port)));
+    let _router = start_router(bench, workload, ours)?;
+    let mut nginx = start_nginx(bench, workload, theirs, dir.path())?;
+    nginx.wait_ready(|| check(bench, workload, theirs, &clients[..1]))?;
+    for address in [ours, theirs] {
+        check(bench, workload, address, &clients[..CHECKED])?;
+    }
+    // Each end of the link works on the core of the program that it receives for.
+    bench.testbed.server.pin(bench.testbed.core)?;
+    bench.testbed.client.pin(bench.testbed.spare_core)?;
+
+    let mut findings = Findings::default();
+    for round in 1..=bench.options.rounds() {
+        for (contender, address) in [(Userspace, ours), (Nginx, theirs)] {
+            bench.settle()?;
+            let (rate, busy) = wrk(bench, &script, address)?;
+            eprintln!(
+                "    round {round}, {}: {} a second",
+                title(contender),
+                thousands(rate)
+            );
+            findings.record(&workload.name, RATE, contender, Unit::PerSecond, rate);
+            findings.record(&workload.name, BUSY, contender, Unit::Share, busy);
+        }
+    }
+    findings.grids.push(grid(&findings, &workload.name));
+    Ok(findings)
+}
+
+fn title(contender: Contender) -> &'static str {
+    if contender == Nginx {
+        "nginx"
+    } else {
+        "redirector"
+    }
+}
+
+/// A program in the server's namespace that sees one core from its start.
+fn on_one_core(bench: &Bench, program: impl AsRef<std::ffi::OsStr>) -> Command {
+    let mut command = bench.testbed.link.server.command("taskset");
+    command
+        .args(["-c", &bench.testbed.core.to_string()])
+        .arg(program);
+    command
+}
+
+fn start_router(bench: &Bench, workload: &Workload, address: SocketAddr) -> Result<Router> {
+    let mut router = Router::in_netns(&bench.testbed.link.server)?;
+    router.http = address;
+    router.binary.clone_from(&bench.options.binary);
+    let capabilities = workload
+        .table
+        .by_label()
+        .into_iter()
+        .map(|(label, prefixes)| {
+            let target = json!({ "host": Table::target(label) });
+            fci::withdrawal()
+                .with("http-target", target)
+                .cidrs(prefixes)
+        });
+    router.write("world.json", fci::advertisement(capabilities))?;
+    router.configure(&format!(
+        r#"http.listen = $HTTP
+           http.proxies = {{ addresses = ["{}"], protocol = "x-forwarded-for" }}
+           host = [{{ name = "{HOST}", http-default = "http://{}" }}]
+           dcdn = [{{ name = "world", fci.file = "world.json" }}]"#,
+        Link::CLIENT_V4,
+        Table::DEFAULT_TARGET
+    ))?;
+    let mut serve = match &bench.options.binary {
+        Some(binary) => on_one_core(bench, binary),
+        None => on_one_core(bench, redirector_lab::binary()?),
+    };
+    router.spawn_command(serve.args(["serve", "-c"]).arg(router.config_path()))?;
+    router.wait_ready()?;
+    Ok(router)
+}
+
+fn start_nginx(
+    bench: &Bench,
+    workload: &Workload,
+    address: SocketAddr,
+    dir: &Path,
+) -> Result<Process> {
+    let mut table = String::new();
+    for (prefix, label) in &workload.table.routes {
+        writeln!(table, "{prefix} {};", Table::target(label))?;
+    }
+    let config = format!(
+        "daemon off; master_process off; pid nginx.pid;
+         events {{}}
+         http {{
+             access_log off;
+             server_tokens off;
+             keepalive_requests 1000000000;
+             geo $target {{ proxy {}; default {};\n{table}}}
+             server {{
+                 listen {address};
+                 server_name {HOST};
+                 return 302 $scheme://$target$request_uri;
+             }}
+         }}",
+        Link::CLIENT_V4,
+        Table::DEFAULT_TARGET
+    );
+    fs::write(dir.join("nginx.conf"), config)?;
+    let mut nginx = on_one_core(bench, "nginx");
+    Process::spawn(
+        "nginx",
+        nginx
+            .args(["-e", "stderr", "-c", "nginx.conf", "-p"])
+            .arg(dir),
+    )
+}
+
+/// Fails unless the server gives these clients the model's targets.
+fn check(
+    bench: &Bench,
+    workload: &Workload,
+    address: SocketAddr,
+    clients: &[IpAddr],
+) -> Result<()> {
+    let stream = bench
+        .testbed
+        .client
+        .enter(|| Ok(TcpStream::connect(address)?))?;
+    let mut lines = BufReader::new(&stream).lines().map_while(Result::ok);
+    for &client in clients {
+        let request =
+            format!("HEAD {PATH} HTTP/1.1\r\nHost: {HOST}\r\nX-Forwarded-For: {client}\r\n\r\n");
+        (&stream).write_all(request.as_bytes())?;
+        let head: Vec<_> = lines.by_ref().take_while(|line| !line.is_empty()).collect();
+        let expected = format!("location: http://{}{PATH}", workload.model.target(client));
+        ensure!(
+            head.iter().any(|line| line.eq_ignore_ascii_case(&expected)),
+            "{address} should give {client} {expected}, but gave {head:?}"
+        );
+    }
+    Ok(())
+}
+
+fn wrk_script(clients: &[IpAddr]) -> String {
+    let clients: String = clients.iter().map(|client| format!("{client}\n")).collect();
+    format!(
+        r#"local requests, at = {{}}, 0
+           for client in ([[{clients}]]):gmatch("%S+") do
+             requests[#requests + 1] =
+               "GET {PATH} HTTP/1.1\r\nHost: {HOST}\r\nX-Forwarded-For: " .. client .. "\r\n\r\n"
+           end
+           function request() at = at % #requests + 1; return requests[at] end"#
+    )
+}
+
+/// Returns redirects a second, and how busy the server's core was.
+fn wrk(bench: &Bench, script: &Path, address: SocketAddr) -> Result<(f64, f64)> {
+    // wrk counts in whole seconds.
+    let seconds = (4 * bench.options.duration()).as_secs().max(1);
+    let mut wrk = bench.testbed.link.client.command("taskset");
+    wrk.args([
+        "-c",
+        &bench.testbed.spare_core.to_string(),
+        "wrk",
+        "-t1",
+        "-c",
+        CONNECTIONS,
+    ])
+    .args([
+        format!("-d{seconds}"),
+        format!("http://{address}"),
+        "-s".into(),
+    ])
+    .arg(script);
+    let usage = Usage::now(bench.testbed.core)?;
+    let printed = output(&mut wrk)?;
+    let busy = usage.busy_since()?;
+    let has_errors = printed.contains("Socket errors") || printed.contains("Non-2xx");
+    let rate = printed.split_once("Requests/sec:").filter(|_| !has_errors);
+    let rate = rate.and_then(|(_, rest)| rest.split_whitespace().next()?.parse().ok());
+    Ok((
+        rate.with_context(|| format!("wrk printed:\n{printed}"))?,
+        busy,
+    ))
+}
+
+fn grid(findings: &Findings, table: &str) -> Grid {
+    let mut grid = Grid::new(&[
+        "Server",
+        "Redirects a second",
+        "× nginx",
+        "Its core was busy",
+    ]);
+    for contender in [Userspace, Nginx] {
+        let median = |measure, unit: Unit| {
+            let spread = Spread::of(findings.rounds(table, measure, contender).to_vec());
+            spread
+                .map(|spread| unit.show(spread.median))
+                .unwrap_or_default()
+        };
+        let rates = [contender, Nginx].map(|of| findings.rounds(table, RATE, of));
+        let times = Spread::by_round(rates[0], rates[1], |own, other| own / other);
+        grid.row([
+            title(contender).to_owned(),
+            median(RATE, Unit::PerSecond),
+            times.map(|times| times.with_range(2)).unwrap_or_default(),
+            median(BUSY, Unit::Share),
+        ]);
+    }
+    grid
+}
