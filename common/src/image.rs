@@ -6,7 +6,12 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::{MAX_NSID, address::Address, cookie::Secrets, name::mix};
+use crate::{
+    MAX_NSID,
+    address::Address,
+    cookie::Secrets,
+    name::{MAX_WORDS, mix},
+};
 
 /// Blocks start on cache lines, which also frees the low bits of an offset for flags.
 pub const BLOCK_ALIGN: u32 = 64;
@@ -30,6 +35,9 @@ pub struct Control {
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
 pub struct Root {
+    /// This block's own offset.
+    pub offset: u32,
+    pub padding: u32,
     /// Selects between the two leaves of a [`crate::maps::RouteValue`].
     pub generation: u32,
     /// An array of [`Index`], by partition id.
@@ -73,7 +81,7 @@ pub struct Slot {
     pub block: u32,
 }
 
-/// An address and port that XDP answers on. Port 0 marks an address that is never replied to.
+/// An address and port that XDP answers on.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 pub struct Listener {
@@ -82,13 +90,16 @@ pub struct Listener {
 }
 
 impl Listener {
+    /// In place of a port, marks an address that is never replied to.
+    pub const NO_REPLY: u64 = 1 << 16;
+
     #[inline(always)]
     pub const fn hash(&self, seed: u64) -> u64 {
         mix(mix(seed ^ self.port, self.address.high), self.address.low)
     }
 }
 
-/// A name or a wildcard. The name's words follow.
+/// A name or a wildcard.
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
 pub struct Host {
@@ -102,6 +113,14 @@ pub struct Host {
     /// The [`Answer`] for a query type that the target does not have; 0 if it is too long.
     pub nodata: u32,
     pub padding: u32,
+}
+
+/// A host's block. Only the words that the name fills are stored.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct NamedHost {
+    pub host: Host,
+    pub name: [u64; MAX_WORDS],
 }
 
 pub const WILDCARD: u32 = 1 << 8;
@@ -126,7 +145,7 @@ pub struct Share {
 /// One for each dCDN, and one for the default.
 pub const MAX_SHARES: u32 = 257;
 
-/// Records in wire form, which follow this header and are copied behind the question.
+/// Describes records in wire form, which are copied behind the question.
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
 pub struct Answer {
@@ -141,6 +160,27 @@ pub struct Answer {
     /// If not 0, there are no records: they are in the cache of recursive answers, under this id.
     pub cache_id: u32,
 }
+
+/// An answer's block. Only the bytes that the records fill are stored.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Records {
+    pub answer: Answer,
+    /// A word longer than the longest answer, as it is read by words.
+    pub bytes: [u8; MAX_ANSWER + 9],
+}
+
+impl Records {
+    #[inline(always)]
+    pub fn word_at(&self, offset: usize) -> u64 {
+        self.bytes[offset & MAX_ANSWER..]
+            .first_chunk()
+            .map_or(0, |word| u64::from_le_bytes(*word))
+    }
+}
+
+/// The offset of an [`Answer`] without records: the zeros behind [`Control`].
+pub const NO_RECORDS: u32 = 32;
 
 /// Room for any CNAME record (267 bytes), and for 18 AAAA records.
 pub const MAX_ANSWER: usize = 511;
@@ -223,5 +263,5 @@ impl Entry {
     }
 }
 
-const _: () = assert!(size_of::<Control>() <= BLOCK_ALIGN as usize);
+const _: () = assert!(size_of::<Control>() <= NO_RECORDS as usize);
 const _: () = assert!(size_of::<Host>() == 24 && size_of::<Answer>() == 16);

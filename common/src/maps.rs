@@ -5,7 +5,7 @@ use bytemuck::{Pod, Zeroable};
 use crate::{
     DCDN_SLOTS,
     address::Address,
-    image::{Answer, Entry, MAX_ANSWER},
+    image::{Entry, Records},
     name::MAX_WORDS,
     outcome::OUTCOME_SLOTS,
     rate_limit::RateLimit,
@@ -19,6 +19,19 @@ pub struct Settings {
     pub image_mask: u32,
     pub features: u32,
     pub rate_limit: RateLimit,
+}
+
+impl Settings {
+    pub const OFF: Self = Self {
+        image_mask: 0,
+        features: 0,
+        rate_limit: RateLimit {
+            interval: 0,
+            tolerance: 0,
+            seed: 0,
+            slip: 0,
+        },
+    };
 }
 
 pub mod feature {
@@ -78,7 +91,7 @@ impl RouteValue {
 pub struct CacheKey {
     pub prefix_length: u32,
     pub cache_id: u32,
-    /// The name's hash from seed 0, mixed with the type that the dCDN was asked for.
+    /// The name's hash, seeded with the type that the dCDN was asked for.
     pub question: u64,
     /// Big-endian.
     pub address: [u64; 2],
@@ -106,9 +119,7 @@ pub struct CacheValue {
     /// The type that the dCDN was asked for: A or AAAA (RFC 7975 §4.4.1).
     pub asked: u32,
     pub name: [u64; MAX_WORDS],
-    pub answer: Answer,
-    /// A word longer than the longest answer, as it is read by words.
-    pub records: [u8; MAX_ANSWER + 9],
+    pub records: Records,
 }
 
 pub const MAX_CACHED: u32 = 16_384;

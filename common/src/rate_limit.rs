@@ -5,8 +5,6 @@
 //! A newcomer evicts the one that owes less, so a flood of forged sources cannot push a heavy
 //! sender out.
 
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
 use bytemuck::{Pod, Zeroable};
 
 use crate::{address::Address, name::mix};
@@ -14,7 +12,24 @@ use crate::{address::Address, name::mix};
 /// 4 MiB of buckets.
 pub const PAIRS: usize = 1 << 18;
 
-pub type Pair = [AtomicU64; 2];
+pub type Buckets<B> = [[B; 2]; PAIRS];
+
+/// A word that CPUs share. BPF has no atomic loads before Linux 6.15, so it has its own kind.
+pub trait Bucket {
+    fn get(&self) -> u64;
+    fn set(&self, value: u64);
+}
+
+#[cfg(not(target_arch = "bpf"))]
+impl Bucket for core::sync::atomic::AtomicU64 {
+    fn get(&self) -> u64 {
+        self.load(core::sync::atomic::Ordering::Relaxed)
+    }
+
+    fn set(&self, value: u64) {
+        self.store(value, core::sync::atomic::Ordering::Relaxed);
+    }
+}
 
 const TIME_BITS: u32 = 48;
 const TIME_MASK: u64 = (1 << TIME_BITS) - 1;
@@ -38,7 +53,7 @@ impl RateLimit {
     /// Charges a reply to the source's /24 or /56, unless it is over the limit. `now` is monotonic,
     /// in nanoseconds. CPUs that race for a bucket may each let one reply through.
     #[inline(always)]
-    pub fn admit(&self, pairs: &[Pair; PAIRS], source: Address, now: u64) -> bool {
+    pub fn admit(&self, pairs: &Buckets<impl Bucket>, source: Address, now: u64) -> bool {
         let network = if source.is_ipv4() {
             source.low | 0xff
         } else {
@@ -47,7 +62,7 @@ impl RateLimit {
         let hash = mix(mix(self.seed, network), self.seed);
         let tag = hash & !TIME_MASK;
         let [first, second] = &pairs[hash as usize % PAIRS];
-        let (one, other) = (first.load(Relaxed), second.load(Relaxed));
+        let (one, other) = (first.get(), second.get());
 
         let (bucket, debt) = if one & !TIME_MASK == tag {
             (first, self.debt(one, now))
@@ -61,10 +76,7 @@ impl RateLimit {
         if debt > self.tolerance {
             return false;
         }
-        bucket.store(
-            tag | now.wrapping_add(debt + self.interval) & TIME_MASK,
-            Relaxed,
-        );
+        bucket.set(tag | now.wrapping_add(debt + self.interval) & TIME_MASK);
         true
     }
 
@@ -90,7 +102,7 @@ impl RateLimit {
 mod tests {
     extern crate std;
 
-    use std::{boxed::Box, vec::Vec};
+    use std::{boxed::Box, sync::atomic::AtomicU64, vec::Vec};
 
     use super::*;
 
@@ -101,9 +113,9 @@ mod tests {
         slip: 2,
     };
 
-    fn pairs() -> Box<[Pair; PAIRS]> {
+    fn pairs() -> Box<Buckets<AtomicU64>> {
         (0..PAIRS)
-            .map(|_| Pair::default())
+            .map(|_| Default::default())
             .collect::<Vec<_>>()
             .try_into()
             .unwrap()

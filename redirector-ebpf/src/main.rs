@@ -1,1 +1,82 @@
+//! The XDP program: answers queries for steered names, and passes all else up unchanged.
+//!
+//! It makes no policy. On other targets it compiles to an empty program, so that it can be linted.
+#![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
+#![allow(unsafe_code, reason = "the whole crate is the BPF boundary")]
+
+mod frame;
+mod guard;
+mod host;
+mod maps;
+mod packet;
+mod query;
+mod reply;
+mod route;
+mod sample;
+mod verifier;
+
+use aya_ebpf::{
+    bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX},
+    macros::xdp,
+    programs::XdpContext,
+};
+use redirector_common::{
+    DCDN_SLOTS,
+    outcome::{OUTCOME_SLOTS, Outcome},
+};
+
+use crate::{
+    maps::{Table, Workspace},
+    packet::Packet,
+};
+
+// With `frags`, drivers accept the program at jumbo MTUs.
+#[xdp(frags)]
+pub fn redirector(context: XdpContext) -> u32 {
+    let (Some(table), Some((work, counters))) = (Table::current(), maps::per_cpu()) else {
+        return XDP_PASS;
+    };
+    let Some(frame) = frame::parse(Packet::new(&context), table, work) else {
+        return XDP_PASS;
+    };
+    let (Ok(outcome) | Err(outcome)) = frame.and_then(|()| answer(&context, table, work));
+
+    counters.outcomes[outcome as usize % OUTCOME_SLOTS] += 1;
+    if outcome.is_passed_up() {
+        return XDP_PASS;
+    }
+    if outcome == Outcome::Answered {
+        counters.answers[work.dcdn_slot as usize % DCDN_SLOTS] += 1;
+    }
+    sample::take(&context, table, work, counters, outcome);
+    if outcome.is_reply() { XDP_TX } else { XDP_DROP }
+}
+
+/// Only the last step writes to the packet.
+#[inline(always)]
+fn answer(context: &XdpContext, table: Table, work: &mut Workspace) -> Result<Outcome, Outcome> {
+    let packet = Packet::new(context);
+    guard::check_access(table, work)?;
+    let hash = query::parse_question(packet, table, work)?;
+    let host = host::find(table, work, hash)?;
+    query::parse_edns(packet, work)?;
+    let answer = route::choose(table, work, host)?;
+    guard::check_route(context, work)?;
+    let slipped = guard::limit_rate(table, work)?;
+    reply::write(context, table, work, answer, slipped)
+}
+
+#[cfg(target_arch = "bpf")]
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
+
+#[cfg(target_arch = "bpf")]
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    // The verifier refuses a program that can get here.
+    loop {}
+}
+
+#[cfg(not(target_arch = "bpf"))]
 fn main() {}

@@ -26,7 +26,10 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    let built = compile("redirector-ebpf", &[])?;
+    let built = compile(
+        "redirector-ebpf",
+        &["-Clink-arg=--cpu-features=+allows-misaligned-mem-access"],
+    )?;
     let origin = Origin::current()?;
     origin.stamp(&built)?;
     let built = fs::read(built)?;

@@ -1,0 +1,133 @@
+//! What the firewall and the routing table would have done: deny list, rate limit, route check.
+
+use aya_ebpf::{
+    bindings::{BPF_FIB_LKUP_RET_SUCCESS, bpf_fib_lookup as FibLookup},
+    helpers::{bpf_fib_lookup, bpf_get_prandom_u32, bpf_ktime_get_coarse_ns},
+    programs::XdpContext,
+};
+use redirector_common::{
+    address::Address,
+    image::{ACCESS_PARTITION, access},
+    outcome::Outcome,
+};
+
+use crate::{
+    frame::UDP,
+    maps::{self, Table, Workspace, enabled, feature, option, setting},
+    route,
+    verifier::{end_stage, opaque},
+};
+
+#[inline(always)]
+pub fn check_access(table: Table, work: &mut Workspace) -> Result<(), Outcome> {
+    if !enabled(feature::ACCESS) {
+        return Ok(());
+    }
+    work.access = route::locate(table, ACCESS_PARTITION, &work.source)?.region();
+    end_stage(work);
+    if work.access == access::DENIED {
+        Err(Outcome::Denied)
+    } else {
+        Ok(())
+    }
+}
+
+/// Renews the cookie, and tells whether the reply must be a truncated one.
+#[inline(always)]
+pub fn limit_rate(table: Table, work: &mut Workspace) -> Result<bool, Outcome> {
+    let has_cookie = enabled(feature::COOKIES) && work.options & option::COOKIE != 0;
+    let proven = has_cookie && opaque(renew_cookie(table.root.offset) as usize) != 0;
+    end_stage(work);
+    if !enabled(feature::RATE_LIMIT) || proven || work.access == access::EXEMPT {
+        return Ok(false);
+    }
+    let limit = setting(|settings| &settings.rate_limit);
+    let buckets = maps::buckets().ok_or(Outcome::NoEntry)?;
+    // SAFETY: neither helper takes arguments.
+    unsafe {
+        if limit.admit(buckets, work.source, bpf_ktime_get_coarse_ns()) {
+            Ok(false)
+        } else if limit.slips(bpf_get_prandom_u32()) {
+            Ok(true)
+        } else {
+            Err(Outcome::RateLimited)
+        }
+    }
+}
+
+/// Gives 1 if the query's cookie was valid. As a function of its own, SipHash has all the registers.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn renew_cookie(root_offset: u32) -> u32 {
+    let (Some(table), Some((work, _))) = (Table::at(root_offset), maps::per_cpu()) else {
+        return 0;
+    };
+    // SAFETY: the helper takes no arguments.
+    let now = table
+        .boot_time()
+        .wrapping_add(unsafe { bpf_ktime_get_coarse_ns() })
+        / 1_000_000_000;
+    work.cookie
+        .renew(&table.root.secrets, work.source, now as u32)
+        .into()
+}
+
+/// Asks the kernel for the reply's next hop. If that is on another interface, or has yet to be
+/// resolved, userspace replies instead.
+#[inline(always)]
+pub fn check_route(context: &XdpContext, work: &mut Workspace) -> Result<(), Outcome> {
+    const AF_INET: u8 = 2;
+    const AF_INET6: u8 = 10;
+    if !enabled(feature::ROUTE_CHECK) {
+        return Ok(());
+    }
+    let field = |address: Address| match address.is_ipv4() {
+        true => [u64::from((address.low as u32).to_be()), 0],
+        false => [address.high.to_be(), address.low.to_be()],
+    };
+    let interface = context.ingress_ifindex() as u32;
+    let mut lookup = RouteLookup {
+        family: if work.source.is_ipv4() {
+            AF_INET
+        } else {
+            AF_INET6
+        },
+        protocol: UDP,
+        ports: [(work.ports >> 16) as u16, work.ports as u16],
+        length: 0,
+        interface,
+        flow: 0,
+        source: field(work.destination),
+        destination: field(work.source),
+        vlan: 0,
+        macs: [0; 6],
+    };
+    let size = const { size_of::<RouteLookup>() as i32 };
+    // SAFETY: `lookup` has the kernel's layout, and is initialised.
+    let status = unsafe { bpf_fib_lookup(context.ctx.cast(), (&raw mut lookup).cast(), size, 0) };
+    if status != i64::from(BPF_FIB_LKUP_RET_SUCCESS) || lookup.interface != interface {
+        return Err(Outcome::NoRoute);
+    }
+    let [s0, s1, s2, d0, d1, d2] = lookup.macs.map(u32::from);
+    work.macs = [d0 | d1 << 16, d2 | s0 << 16, s1 | s2 << 16];
+    end_stage(work);
+    Ok(())
+}
+
+/// `struct bpf_fib_lookup` without its unions.
+#[repr(C)]
+struct RouteLookup {
+    family: u8,
+    protocol: u8,
+    ports: [u16; 2],
+    length: u16,
+    interface: u32,
+    flow: u32,
+    source: [u64; 2],
+    destination: [u64; 2],
+    vlan: u32,
+    /// Source, then destination.
+    macs: [u16; 6],
+}
+
+const _: () = assert!(size_of::<RouteLookup>() == size_of::<FibLookup>());

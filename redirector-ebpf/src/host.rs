@@ -1,0 +1,144 @@
+//! Finds the most specific host for the query's name.
+
+use redirector_common::{
+    image::{HOST_PROBES, HashTable, Host, NamedHost, Slot, WILDCARD},
+    name::{MAX_WORDS, mix},
+    outcome::Outcome,
+};
+
+use crate::{
+    maps::{self, Table, Workspace},
+    verifier::{end_stage, opaque},
+};
+
+/// A name of 255 bytes has at most 127 labels.
+const MAX_LABELS: usize = 127;
+const MAX_LABEL: u32 = 63;
+
+#[inline(always)]
+pub fn find(table: Table, work: &mut Workspace, hash: u64) -> Result<&'static Host, Outcome> {
+    let mut block = lookup(table, work, hash, 0, work.name_length);
+    if block == 0 && table.root.wildcard_lengths != 0 {
+        block = find_wildcard(table.root.offset);
+    }
+    end_stage(work);
+    let host = table.get::<Host>(opaque(block as usize) as u32);
+    if block == 0 || host.row == 0 {
+        Err(Outcome::NotSteered)
+    } else {
+        Ok(host)
+    }
+}
+
+/// Gives the block of the wildcard nearest above the name, or 0.
+///
+/// This and the next are global functions, which the verifier checks once each, not once for every
+/// label. They can only be given integers.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn find_wildcard(root_offset: u32) -> u32 {
+    let (Some(table), Some((work, _))) = (Table::at(root_offset), maps::per_cpu()) else {
+        return 0;
+    };
+    let mut start = 0;
+    for _ in 0..MAX_LABELS {
+        let label = (word_at(work, start, 0) & 0xff) as u32;
+        start = opaque((start + 1 + label) as usize) as u32;
+        if label > MAX_LABEL || start >= work.name_length {
+            break;
+        }
+        if table.root.wildcard_lengths >> ((work.name_length - start) % 64) & 1 != 0 {
+            let block = find_parent(root_offset, start);
+            if block != 0 {
+                return block;
+            }
+        }
+    }
+    0
+}
+
+/// Gives the block of the wildcard for the name's suffix from byte `start`, or 0.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn find_parent(root_offset: u32, start: u32) -> u32 {
+    let (Some(table), Some((work, _))) = (Table::at(root_offset), maps::per_cpu()) else {
+        return 0;
+    };
+    let length = work.name_length.wrapping_sub(start);
+    let mut hash = !table.root.hosts.seed;
+    for index in 0..MAX_WORDS {
+        hash = mix(hash, word_at(work, start, index));
+        if is_last_word(index, length) {
+            break;
+        }
+    }
+    end_stage(work);
+    lookup(
+        table,
+        work,
+        hash,
+        start,
+        work.name_length.wrapping_sub(start) | WILDCARD,
+    )
+}
+
+/// Gives the block of the host whose name is the query's from byte `start`, or 0.
+#[inline(always)]
+fn lookup(table: Table, work: &Workspace, hash: u64, start: u32, key: u32) -> u32 {
+    let Some(block) = probe::<HOST_PROBES>(table, &table.root.hosts, hash) else {
+        return 0;
+    };
+    let candidate = table.get::<NamedHost>(block);
+    if candidate.host.key == key && is_name(work, start, key & !WILDCARD, &candidate.name) {
+        block
+    } else {
+        0
+    }
+}
+
+/// Whether the query's name from byte `start`, which has `length` bytes, is `name`.
+#[inline(always)]
+pub fn is_name(work: &Workspace, start: u32, length: u32, name: &[u64; MAX_WORDS]) -> bool {
+    for (index, &word) in name.iter().enumerate() {
+        if word != word_at(work, start, index) {
+            return false;
+        }
+        if is_last_word(index, length) {
+            break;
+        }
+    }
+    true
+}
+
+#[inline(always)]
+pub fn is_last_word(index: usize, length: u32) -> bool {
+    (index as u32 + 1) * 8 >= length
+}
+
+#[inline(always)]
+fn word_at(work: &Workspace, start: u32, index: usize) -> u64 {
+    // SAFETY: the buffer has room for `MAX_WORDS` words behind any offset under 256.
+    unsafe {
+        work.name
+            .as_ptr()
+            .byte_add(start as usize % 256)
+            .add(index % MAX_WORDS)
+            .read_unaligned()
+    }
+}
+
+/// Gives the block whose slot has the hash's tag. The caller compares the key.
+#[inline(always)]
+pub fn probe<const PROBES: u32>(table: Table, within: &HashTable, hash: u64) -> Option<u32> {
+    let (home, tag) = within.locate(hash);
+    for step in 0..PROBES {
+        let slot = table.element::<Slot>(within.slots, home.wrapping_add(step));
+        if slot.tag == tag {
+            return Some(slot.block);
+        }
+        if slot.tag == 0 {
+            break;
+        }
+    }
+    None
+}

@@ -1,0 +1,324 @@
+//! Turns the query into its reply, in place.
+
+use aya_ebpf::{
+    helpers::{bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_load_bytes, bpf_xdp_store_bytes},
+    programs::XdpContext,
+};
+use redirector_common::{
+    MAX_NSID, UDP_PAYLOAD_SIZE,
+    address::MAPPED_LENGTH,
+    cookie::Cookie,
+    fold_checksum,
+    image::{MAX_ANSWER, NO_RECORDS, Nsid, Records},
+    outcome::Outcome,
+};
+
+use crate::{
+    frame::{IPV4_HEADER, IPV6_HEADER, UDP, UDP_HEADER},
+    maps::{Table, Workspace, enabled, feature, option},
+    packet::{Packet, halves, wire},
+    query::{self, DNS_HEADER, OPT, OPT_LENGTH, question_end},
+    sample::buffer_length,
+    verifier::{end_stage, opaque},
+};
+
+const COOKIE_OPTION: usize = 4 + size_of::<Cookie>();
+/// Of the 256 bytes of headroom, the kernel keeps some; some drivers give only 192.
+const SURE_HEADROOM: i32 = 144;
+const HOP_LIMIT: u8 = 64;
+
+// Flags as wire.
+const QR_AA: u16 = wire(0x8400);
+const TC: u16 = wire(0x0200);
+const RD_CD: u16 = wire(0x0110);
+
+#[inline(always)]
+pub fn write(
+    context: &XdpContext,
+    table: Table,
+    work: &mut Workspace,
+    mut records: &Records,
+    slipped: bool,
+) -> Result<Outcome, Outcome> {
+    let mut end = question_end(work) + opt_length(table, work);
+    let length = end + usize::from(records.answer.length) - work.udp_offset as usize - UDP_HEADER;
+    let outcome = if slipped {
+        work.scope = 0;
+        Outcome::Slipped
+    } else if length > work.size_limit as usize {
+        Outcome::Truncated
+    } else {
+        Outcome::Answered
+    };
+    if outcome != Outcome::Answered {
+        records = table.get(NO_RECORDS);
+    }
+    end += usize::from(records.answer.length);
+    resize(context, work, end)?;
+    work.end = end as u32;
+    end_stage(work);
+
+    let flags = if outcome == Outcome::Answered {
+        QR_AA
+    } else {
+        QR_AA | TC
+    };
+    fill(Packet::new(context), table, work, records, flags).ok_or(Outcome::Failed)?;
+    Ok(outcome)
+}
+
+#[inline(always)]
+fn opt_length(table: Table, work: &Workspace) -> usize {
+    let mut length = (work.options & option::EDNS) as usize * OPT_LENGTH + work.ecs_length as usize;
+    if enabled(feature::NSID) && work.options & option::NSID != 0 {
+        length += 4 + table.root.nsid.length as usize;
+    }
+    if enabled(feature::COOKIES) && work.options & option::COOKIE != 0 {
+        length += COOKIE_OPTION;
+    }
+    length
+}
+
+/// Makes the frame `length` bytes long, keeping all up to the end of the question.
+///
+/// Buffers that came from a socket have almost no tailroom, so those grow at the head.
+#[inline(always)]
+fn resize(context: &XdpContext, work: &mut Workspace, length: usize) -> Result<(), Outcome> {
+    let growth = length as i32 - Packet::new(context).length() as i32;
+    // SAFETY: no packet pointer is kept across these calls, and the buffer holds `kept` bytes.
+    unsafe {
+        if bpf_xdp_adjust_tail(context.ctx, growth) == 0 {
+            return Ok(());
+        }
+        let mut at_head = growth;
+        if growth <= 0 {
+            return Err(Outcome::NoRoom);
+        }
+        if bpf_xdp_adjust_head(context.ctx, -growth) != 0 {
+            at_head = SURE_HEADROOM;
+            if growth <= at_head || bpf_xdp_adjust_tail(context.ctx, growth - at_head) != 0 {
+                return Err(Outcome::NoRoom);
+            }
+            if bpf_xdp_adjust_head(context.ctx, -at_head) != 0 {
+                bpf_xdp_adjust_tail(context.ctx, at_head - growth);
+                return Err(Outcome::NoRoom);
+            }
+        }
+        let (buffer, kept) = (
+            work.sample.message.as_mut_ptr().cast(),
+            buffer_length(question_end(work)),
+        );
+        let moved = bpf_xdp_load_bytes(context.ctx, at_head as u32, buffer, kept) == 0
+            && bpf_xdp_store_bytes(context.ctx, 0, buffer, kept) == 0;
+        if moved { Ok(()) } else { Err(Outcome::Failed) }
+    }
+}
+
+/// Each part gives its share of the UDP checksum. The query's is of no use: it may be unfinished.
+#[inline(always)]
+fn fill(
+    packet: Packet,
+    table: Table,
+    work: &mut Workspace,
+    records: &Records,
+    flags: u16,
+) -> Option<()> {
+    let offset = question_end(work);
+    let mut sum = work.question_sum + placed(records.answer.checksum.into(), offset);
+    write_records(packet.at(offset), records)?;
+    end_stage(work);
+    if work.options & option::EDNS != 0 {
+        sum += write_opt(
+            packet,
+            table,
+            work,
+            offset + usize::from(records.answer.length),
+        )?;
+    }
+    end_stage(work);
+    swap_macs(packet, work)?;
+    sum += write_ip(packet.at(work.ip_offset as usize), work)?;
+
+    let headers = packet
+        .at(work.udp_offset as usize)
+        .window::<{ UDP_HEADER + DNS_HEADER }>()?;
+    let length = wire((work.end - work.udp_offset) as usize);
+    let flags = headers.get::<10, u16>() & RD_CD | flags;
+    headers.set::<0, u32>(work.ports.rotate_left(16));
+    headers.set::<4, u16>(length);
+    headers.set::<10, u16>(flags);
+    // QDCOUNT and ARCOUNT are the query's.
+    headers.set::<14, u32>(records.answer.counts);
+    sum += u64::from(work.ports)
+        + 2 * u64::from(length)
+        + u64::from(wire(UDP as usize))
+        + u64::from(headers.get::<8, u16>())
+        + u64::from(flags)
+        + u64::from(wire(1)) * u64::from(1 + (work.options & option::EDNS))
+        + u64::from(records.answer.counts);
+    // Zero would mean "no checksum" (RFC 768).
+    let checksum = !fold_checksum(sum);
+    headers.set::<6, u16>(if checksum == 0 { 0xffff } else { checksum });
+    Some(())
+}
+
+/// At an odd offset a sum's bytes swap, which is a multiplication by 256 (RFC 1071 §2).
+#[inline(always)]
+fn placed(sum: u64, offset: usize) -> u64 {
+    sum << (offset % 2 * 8)
+}
+
+#[inline(always)]
+fn write_records(start: Packet, records: &Records) -> Option<()> {
+    // A record is longer than a word, so this only fails if there is none.
+    let Some(last) = usize::from(records.answer.length).checked_sub(8) else {
+        return Some(());
+    };
+    let last = opaque(last) & MAX_ANSWER;
+    // The records may end the packet, so the last word is the one that ends with them.
+    start
+        .at(last)
+        .window::<8>()?
+        .set::<0, u64>(records.word_at(last));
+    let mut rest = start;
+    for offset in (0..MAX_ANSWER).step_by(8) {
+        rest.window::<8>()?.set::<0, u64>(records.word_at(offset));
+        if offset + 8 >= last {
+            break;
+        }
+        rest = rest.skip(8);
+    }
+    Some(())
+}
+
+#[inline(always)]
+fn write_opt(packet: Packet, table: Table, work: &mut Workspace, start: usize) -> Option<u64> {
+    const FIXED: u64 =
+        (wire(OPT as usize) as u64) << 8 | (wire(UDP_PAYLOAD_SIZE as usize) as u64) << 24;
+    let mut offset = start + OPT_LENGTH;
+    let fixed = FIXED | u64::from(work.options & option::DNSSEC_OK) << 56;
+    let length = u32::from(wire((work.end as usize).wrapping_sub(offset))) << 8;
+    let opt = packet.at(start).window::<OPT_LENGTH>()?;
+    opt.set::<7, u32>(length << 8);
+    opt.set::<0, u64>(fixed);
+    let mut sum = placed(halves(fixed) + u64::from(length), start);
+
+    if enabled(feature::NSID) && work.options & option::NSID != 0 {
+        sum += placed(write_nsid(packet.at(offset), &table.root.nsid)?, offset);
+        end_stage(work);
+        offset += 4 + table.root.nsid.length as usize;
+    }
+    if enabled(feature::COOKIES) && work.options & option::COOKIE != 0 {
+        sum += placed(write_cookie(packet.at(offset), &work.cookie)?, offset);
+        offset += COOKIE_OPTION;
+    }
+    if work.ecs_length != 0 {
+        sum += placed(write_ecs(packet, work, offset)?, offset);
+    }
+    Some(sum)
+}
+
+#[inline(always)]
+fn write_nsid(start: Packet, nsid: &Nsid) -> Option<u64> {
+    let header = u32::from(query::NSID) | u32::from(wire(nsid.length as usize)) << 16;
+    start.window::<4>()?.set::<0, u32>(header);
+    let mut rest = start.skip(4);
+    for index in 0..MAX_NSID {
+        if index >= nsid.length as usize {
+            break;
+        }
+        rest.window::<1>()?.set::<0, u8>(nsid.bytes[index]);
+        rest = rest.skip(1);
+    }
+    Some(u64::from(header) + u64::from(nsid.checksum))
+}
+
+#[inline(always)]
+fn write_cookie(start: Packet, cookie: &Cookie) -> Option<u64> {
+    const HEADER: u32 = query::COOKIE as u32 | (wire(size_of::<Cookie>()) as u32) << 16;
+    let option = start.window::<COOKIE_OPTION>()?;
+    option.set::<0, u32>(HEADER);
+    option.set::<4, u64>(cookie.client);
+    option.set::<12, u64>(cookie.header);
+    option.set::<20, u64>(cookie.hash);
+    Some(u64::from(HEADER) + halves(cookie.client) + halves(cookie.header) + halves(cookie.hash))
+}
+
+/// Echoes the option with its scope. The words overlap, so they are written from the last.
+#[inline(always)]
+fn write_ecs(packet: Packet, work: &Workspace, offset: usize) -> Option<u64> {
+    let is_ipv4 = (work.ecs[0] >> 40) as u8 == 1;
+    let scope = if is_ipv4 {
+        work.scope.saturating_sub(MAPPED_LENGTH.into())
+    } else {
+        work.scope
+    };
+    let option = packet.at(offset);
+    packet
+        .at(work.end as usize - 8)
+        .window::<8>()?
+        .set::<0, u64>(work.ecs[2]);
+    if work.ecs_length > 16 {
+        option.window::<16>()?.set::<8, u64>(work.ecs[1]);
+    }
+    option
+        .window::<8>()?
+        .set::<0, u64>(work.ecs[0] | u64::from(scope) << 56);
+    Some(work.ecs_sum + (u64::from(scope) << 8))
+}
+
+#[inline(always)]
+fn swap_macs(packet: Packet, work: &Workspace) -> Option<()> {
+    let macs = packet.window::<12>()?;
+    let [first, second, third] = if enabled(feature::ROUTE_CHECK) {
+        work.macs
+    } else {
+        let (first, second, third) = (
+            macs.get::<0, u32>(),
+            macs.get::<4, u32>(),
+            macs.get::<8, u32>(),
+        );
+        [
+            second >> 16 | third << 16,
+            third >> 16 | first << 16,
+            first >> 16 | second << 16,
+        ]
+    };
+    macs.set::<0, u32>(first);
+    macs.set::<4, u32>(second);
+    macs.set::<8, u32>(third);
+    Some(())
+}
+
+/// Writes a fresh header, and gives the addresses' share of the UDP checksum.
+#[inline(always)]
+fn write_ip(start: Packet, work: &Workspace) -> Option<u64> {
+    if work.udp_offset - work.ip_offset == IPV4_HEADER as u32 {
+        // With DF set, the identification may be 0 (RFC 6864 §4.1).
+        const FIRST: u64 = 0x45 | (wire(0x4000) as u64) << 48;
+        const TTL_PROTOCOL: u32 = HOP_LIMIT as u32 | (UDP as u32) << 8;
+        let ip = start.window::<IPV4_HEADER>()?;
+        let addresses = ip.get::<12, u64>();
+        let first = FIRST | u64::from(wire((work.end - work.ip_offset) as usize)) << 16;
+        let checksum = !fold_checksum(halves(first) + u64::from(TTL_PROTOCOL) + halves(addresses));
+        ip.set::<0, u64>(first);
+        ip.set::<8, u32>(TTL_PROTOCOL | u32::from(checksum) << 16);
+        ip.set::<12, u64>(addresses.rotate_left(32));
+        return Some(halves(addresses));
+    }
+    const FIRST: u64 = 0x60 | (UDP as u64) << 48 | (HOP_LIMIT as u64) << 56;
+    let ip = start.window::<IPV6_HEADER>()?;
+    let (source_high, source_low) = (ip.get::<8, u64>(), ip.get::<16, u64>());
+    let (destination_high, destination_low) = (ip.get::<24, u64>(), ip.get::<32, u64>());
+    ip.set::<0, u64>(FIRST | u64::from(wire((work.end - work.udp_offset) as usize)) << 32);
+    ip.set::<8, u64>(destination_high);
+    ip.set::<16, u64>(destination_low);
+    ip.set::<24, u64>(source_high);
+    ip.set::<32, u64>(source_low);
+    Some(
+        halves(source_high)
+            + halves(source_low)
+            + halves(destination_high)
+            + halves(destination_low),
+    )
+}

@@ -1,0 +1,128 @@
+//! From host and client to the answer and its scope.
+
+use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_ktime_get_ns};
+use redirector_common::{
+    address::Address,
+    image::{Answer, Entry, Host, Index, MAX_INDEX_DEPTH, MAX_SHARES, Records, Share, cell},
+    maps::{CacheKey, CacheValue, RouteKey},
+    name::{MAX_WORDS, mix},
+    outcome::Outcome,
+};
+
+use crate::{
+    host::{is_last_word, is_name},
+    maps::{self, Table, Workspace, enabled, feature, option},
+    verifier::{end_stage, opaque},
+};
+
+const A: u32 = 1;
+const AAAA: u32 = 28;
+const ANY: u32 = 255;
+
+#[inline(always)]
+pub fn choose(
+    table: Table,
+    work: &mut Workspace,
+    host: &Host,
+) -> Result<&'static Records, Outcome> {
+    let mut cell = cell::BY_SOURCE;
+    work.scope = 0;
+    if work.options & option::SUBNET != 0 {
+        let leaf = locate(table, host.partition, &work.subnet)?;
+        work.scope = leaf.scope().into();
+        cell = *table.element(host.row, leaf.region());
+    }
+    if cell & cell::BY_SOURCE != 0 {
+        work.options &= !option::SUBNET;
+        let leaf = locate(table, host.partition, &work.source)?;
+        cell = *table.element(host.row, leaf.region());
+    }
+    let mut block = cell & cell::OFFSET;
+    if cell & cell::WEIGHTED != 0 {
+        block = draw(table, block);
+    }
+    let mut records = table.get::<Records>(if block == 0 { host.default } else { block });
+    work.dcdn_slot = records.answer.dcdn_slot.into();
+    if records.answer.cache_id != 0 {
+        records = &recall(work, &records.answer)
+            .ok_or(Outcome::Recursive)?
+            .records;
+    }
+    let answered_type = u32::from(records.answer.qtype);
+    if answered_type != 0 && answered_type != work.qtype && work.qtype != ANY {
+        if host.nodata == 0 {
+            return Err(Outcome::Unsupported);
+        }
+        records = table.get(host.nodata);
+    }
+    end_stage(work);
+    Ok(records)
+}
+
+/// Finds an address's leaf in the stride index, or else in the trie.
+#[inline(always)]
+pub fn locate(table: Table, partition: u32, address: &Address) -> Result<Entry, Outcome> {
+    let index = table.element::<Index>(table.root.indexes, partition);
+    let (mut entry, mut bits) = if address.is_ipv4() {
+        (index.ipv4, address.low << 32)
+    } else {
+        (index.ipv6, address.high)
+    };
+    for _ in 0..MAX_INDEX_DEPTH {
+        if entry.is_leaf() {
+            break;
+        }
+        entry = *table.get(entry.descend(&mut bits));
+    }
+    if entry != Entry::UNRESOLVED {
+        return Ok(entry);
+    }
+    let route = maps::route(&RouteKey::new(partition, *address, 128)).ok_or(Outcome::NoEntry)?;
+    Ok(route.leaf(table.root.generation))
+}
+
+#[inline(always)]
+fn draw(table: Table, shares: u32) -> u32 {
+    // SAFETY: the helper takes no arguments.
+    let random = unsafe { bpf_get_prandom_u32() } >> 16;
+    for index in 0..MAX_SHARES {
+        let share = table.element::<Share>(shares, index);
+        // Hidden, so that the verifier does not learn a new bound from each round.
+        if opaque(random.wrapping_sub(share.below) as usize) as u32 >> 31 != 0 {
+            return share.answer;
+        }
+    }
+    0
+}
+
+/// Finds a dCDN's answer for this question and client, unless it has expired.
+#[inline(always)]
+fn recall(work: &mut Workspace, recursive: &Answer) -> Option<&'static CacheValue> {
+    if !enabled(feature::RECURSION) {
+        return None;
+    }
+    let asked = if work.qtype == AAAA { AAAA } else { A };
+    let mut question = u64::from(asked);
+    for index in 0..MAX_WORDS {
+        question = mix(question, work.name[index]);
+        if is_last_word(index, work.name_length) {
+            break;
+        }
+    }
+    end_stage(work);
+    let by_subnet = work.options & option::SUBNET != 0;
+    let client = if by_subnet { work.subnet } else { work.source };
+    let cached = maps::cached(&CacheKey::new(recursive.cache_id, question, client, 128))?;
+    // SAFETY: the helper takes no arguments.
+    let now = unsafe { bpf_ktime_get_ns() };
+    if now >= cached.expires
+        || cached.asked != asked
+        || !is_name(work, 0, work.name_length, &cached.name)
+    {
+        return None;
+    }
+    if by_subnet {
+        work.scope = work.scope.max(cached.scope);
+    }
+    Some(cached)
+}
