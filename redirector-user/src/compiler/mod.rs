@@ -1,17 +1,151 @@
-//! The routing compiler.
+//! The routing compiler: from configuration and advertisements to one table. Pure and synchronous.
+//!
+//! 1. [`coverage`] turns each list of footprints into ranked address ranges.
+//! 2. [`hosts`] gives each host a profile: the dCDNs and capabilities that apply to it.
+//! 3. [`groups`] decides which profiles share a partition.
+//! 4. [`atoms`] cuts the address space into the parts that no coverage of a group tells apart.
+//! 5. [`choose`] applies the routing rules to each profile and atom.
+//! 6. [`routes`] merges atoms with the same choices into regions.
 
+mod atoms;
+mod candidates;
+mod choose;
+mod coverage;
+mod explain;
+mod groups;
+mod hosts;
 mod inputs;
+mod intern;
+mod routes;
+#[cfg(test)]
+pub mod testing;
+#[cfg(test)]
+mod tests;
 
-pub use self::inputs::{DcdnState, Inputs, Restraint};
-use crate::{config::Config, table::Table, zone::Zones};
+use std::{collections::BTreeMap, sync::Arc};
 
-pub type Slots = std::collections::BTreeMap<String, u16>;
+use redirector_common::image::access;
+
+use self::{candidates::Candidates, coverage::Coverages, hosts::Hosts, routes::Routes};
+pub use self::{
+    explain::{Explanation, explain},
+    inputs::{DcdnState, Inputs, Restraint},
+};
+use crate::{
+    base::range_map::RangeMap,
+    config::Config,
+    table::{self, Partition, Service, Table},
+    zone::Zones,
+};
+
+/// Each dCDN's counter slot, by name.
+pub type Slots = BTreeMap<String, u16>;
 
 pub fn compile(
-    _config: &Config,
-    _zones: &Zones,
-    _inputs: &Inputs,
-    _slots: &Slots,
+    config: &Config,
+    zones: &Zones,
+    inputs: &Inputs,
+    slots: &Slots,
 ) -> anyhow::Result<Table> {
-    anyhow::bail!("no compiler")
+    let model = Model::new(config, zones, inputs)?;
+    let mut routes = Routes::new(&model);
+    for group in groups::group(&model) {
+        routes.add(&group)?;
+    }
+    let hosts = model
+        .hosts
+        .entries
+        .iter()
+        .zip(&model.hosts.profile_of)
+        .map(|(entry, &profile)| table::Host {
+            pattern: entry.pattern.clone(),
+            config: Arc::clone(entry.config),
+            routes: Service::ALL.map(|service| routes.of(profile, service)),
+        });
+    let hosts = hosts.collect();
+    let (routes, partitions, choices) = routes.finish(slots);
+    Ok(Table {
+        hosts,
+        routes,
+        partitions,
+        choices,
+        access: access_classes(config),
+        warnings: model.warnings.finish(),
+        prefix_count: Default::default(),
+        names: model.hosts.names,
+    })
+}
+
+/// The inputs, arranged for the routing rules.
+struct Model<'a> {
+    coverages: Coverages<'a>,
+    candidates: Candidates<'a>,
+    hosts: Hosts<'a>,
+    warnings: Warnings,
+}
+
+impl<'a> Model<'a> {
+    fn new(config: &'a Config, zones: &Zones, inputs: &'a Inputs) -> anyhow::Result<Self> {
+        let mut warnings = Warnings::default();
+        let mut coverages = Coverages::new(&inputs.geo);
+        let mut candidates = Candidates::new(config, inputs, &mut coverages, &mut warnings)?;
+        let hosts = Hosts::new(config, zones, inputs, &candidates, &mut warnings)?;
+        candidates.mark_loops(
+            |name, service| hosts.delegates(name, service),
+            &mut warnings,
+        );
+        Ok(Self {
+            coverages,
+            candidates,
+            hosts,
+            warnings,
+        })
+    }
+}
+
+/// Warnings by dCDN, so that one dCDN's cannot bury another's.
+#[derive(Default)]
+struct Warnings(BTreeMap<String, (Vec<String>, usize)>);
+
+impl Warnings {
+    const MAX_FOR_DCDN: usize = 20;
+
+    fn add(&mut self, dcdn: &str, warning: impl std::fmt::Display) {
+        let (kept, omitted) = self.0.entry(dcdn.to_owned()).or_default();
+        if kept.len() < Self::MAX_FOR_DCDN {
+            kept.push(format!("dCDN {dcdn}: {warning}"));
+        } else {
+            *omitted += 1;
+        }
+    }
+
+    fn finish(self) -> Vec<String> {
+        let with_count = |(dcdn, (kept, omitted)): (String, (Vec<String>, usize))| {
+            kept.into_iter()
+                .chain((omitted > 0).then(|| format!("dCDN {dcdn}: and {omitted} more warnings")))
+        };
+        self.0.into_iter().flat_map(with_count).collect()
+    }
+}
+
+/// Denial wins over exemption, whatever the prefixes' lengths.
+fn access_classes(config: &Config) -> Option<Arc<Partition>> {
+    let exempt = config
+        .dns
+        .rate_limit
+        .as_ref()
+        .map_or(&[][..], |limit| &limit.exempt);
+    if config.dns.deny.is_empty() && exempt.is_empty() {
+        return None;
+    }
+    let exempt = coverage::of_prefixes(exempt);
+    let classes: RangeMap<u32> =
+        coverage::of_prefixes(&config.dns.deny).combine(&exempt, |denied, exempt| {
+            match (denied, exempt) {
+                (coverage::UNCOVERED, coverage::UNCOVERED) => access::ORDINARY,
+                (coverage::UNCOVERED, _) => access::EXEMPT,
+                _ => access::DENIED,
+            }
+        });
+    Some(Arc::new(classes))
 }

@@ -3,7 +3,7 @@
 mod choice;
 pub mod records;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use redirector_common::image::access;
 
@@ -23,8 +23,8 @@ pub type Partition = RangeMap<u32>;
 
 #[derive(Debug)]
 pub struct Table {
-    /// Positions in `hosts`; `None` for a name that the zone keeps from a wildcard host.
-    pub names: PatternMap<Option<usize>>,
+    /// Positions in `hosts`.
+    pub names: PatternMap<usize>,
     pub hosts: Vec<Host>,
     pub routes: Vec<Route>,
     pub partitions: Vec<Arc<Partition>>,
@@ -32,9 +32,12 @@ pub struct Table {
     /// Source address to its class in [`access`], if there is a deny list or an exempt list.
     pub access: Option<Arc<Partition>>,
     pub warnings: Vec<String>,
+    /// Counted when first asked for, which keeps it out of the time to go live.
+    pub prefix_count: OnceLock<usize>,
 }
 
-/// A configured host, or a name under a wildcard that an advertisement singles out.
+/// A configured host, or a name under a wildcard host that is steered otherwise: one that an
+/// advertisement singles out, or that the zone keeps from DNS steering.
 #[derive(Debug)]
 pub struct Host {
     pub pattern: Pattern,
@@ -91,7 +94,7 @@ pub struct Decision<'a> {
 impl Table {
     /// The most specific host for a name in lower-case wire form, if it is steered for the service.
     pub fn host(&self, name: &[u8], service: Service) -> Option<(&Host, &Route)> {
-        let host = &self.hosts[(*self.names.find(name)?)?];
+        let host = &self.hosts[*self.names.find(name)?];
         Some((host, &self.routes[host.routes[service as usize]?]))
     }
 
@@ -119,6 +122,16 @@ impl Table {
         };
         let (range, region) = self.partitions[partition].get(address);
         (range.widest_around(address), route.cells[region as usize])
+    }
+
+    /// How many prefixes the partitions flatten to.
+    pub fn prefix_count(&self) -> usize {
+        *self.prefix_count.get_or_init(|| {
+            self.partitions
+                .iter()
+                .map(|partition| partition.prefixes().count())
+                .sum()
+        })
     }
 
     /// A source's class in [`access`].
