@@ -1,0 +1,158 @@
+//! Places the image's blocks. Equal blocks share one place, within a table and from one to the next.
+
+use std::{hash::BuildHasher, ops::Range};
+
+use foldhash::HashMap;
+use hashbrown::HashTable;
+use redirector_common::image::{BLOCK_ALIGN, MAX_SIZE};
+
+pub struct Heap {
+    /// The agent's copy of the image.
+    bytes: Vec<u8>,
+    blocks: HashTable<Block>,
+    hasher: foldhash::fast::RandomState,
+    /// Offsets, by size class.
+    free: HashMap<usize, Vec<u32>>,
+    generation: u32,
+    /// The blocks that the kernel has yet to be given.
+    unwritten: Vec<Range<usize>>,
+    /// Bytes of this generation's blocks.
+    in_use: usize,
+}
+
+struct Block {
+    hash: u64,
+    offset: u32,
+    length: u32,
+    last_used: u32,
+}
+
+impl Block {
+    fn range(&self) -> Range<usize> {
+        self.offset as usize..self.offset as usize + self.length as usize
+    }
+}
+
+impl Default for Heap {
+    fn default() -> Self {
+        Self {
+            // The first block is the control words'.
+            bytes: vec![0; BLOCK_ALIGN as usize],
+            blocks: HashTable::new(),
+            hasher: Default::default(),
+            free: HashMap::default(),
+            generation: 0,
+            unwritten: Vec::new(),
+            in_use: 0,
+        }
+    }
+}
+
+impl Heap {
+    /// Starts a new table, and gives its generation.
+    pub fn begin(&mut self) -> u32 {
+        self.generation += 1;
+        self.in_use = 0;
+        self.generation
+    }
+
+    /// Gives the offset of a block with this content. Once the heap is past [`MAX_SIZE`], which the
+    /// caller must check in the end, nothing more is stored.
+    pub fn store(&mut self, content: &[u8]) -> u32 {
+        let hash = self.hasher.hash_one(content);
+        if let Some(block) = self.blocks.find_mut(hash, |block| {
+            block.hash == hash && self.bytes[block.range()] == *content
+        }) {
+            if block.last_used != self.generation {
+                block.last_used = self.generation;
+                self.in_use += size_class(content.len());
+            }
+            return block.offset;
+        }
+        if self.size() > MAX_SIZE as usize {
+            return 0;
+        }
+        let offset = self.allocate(content.len());
+        self.place(offset, content, hash);
+        offset
+    }
+
+    /// Stores a block whose content holds its own offset.
+    pub fn store_with_offset<T: bytemuck::Pod>(&mut self, make: impl FnOnce(u32) -> T) -> u32 {
+        let offset = self.allocate(size_of::<T>());
+        let block = make(offset);
+        let content = bytemuck::bytes_of(&block);
+        self.place(offset, content, self.hasher.hash_one(content));
+        offset
+    }
+
+    /// Frees the blocks that the last table does not use. No packet may be reading an earlier one.
+    pub fn sweep(&mut self) {
+        for block in self
+            .blocks
+            .extract_if(|block| block.last_used != self.generation)
+        {
+            self.free
+                .entry(size_class(block.length as usize))
+                .or_default()
+                .push(block.offset);
+        }
+    }
+
+    /// The new blocks, by offset, each padded to whole words.
+    pub fn take_unwritten(&mut self) -> impl Iterator<Item = (usize, &[u8])> {
+        let unwritten = std::mem::take(&mut self.unwritten).into_iter();
+        unwritten.map(|range| {
+            (
+                range.start,
+                &self.bytes[range.start..range.end.next_multiple_of(8)],
+            )
+        })
+    }
+
+    /// How far the blocks reach.
+    pub fn size(&self) -> usize {
+        self.bytes.len()
+    }
+
+    pub fn in_use(&self) -> usize {
+        self.in_use
+    }
+
+    #[cfg(test)]
+    pub fn read<T: bytemuck::Pod>(&self, offset: u32) -> T {
+        bytemuck::pod_read_unaligned(&self.bytes[offset as usize..][..size_of::<T>()])
+    }
+
+    fn allocate(&mut self, length: usize) -> u32 {
+        let size = size_class(length);
+        self.in_use += size;
+        self.free
+            .get_mut(&size)
+            .and_then(Vec::pop)
+            .unwrap_or_else(|| {
+                let offset = self.bytes.len();
+                self.bytes.resize(offset + size, 0);
+                offset as u32
+            })
+    }
+
+    fn place(&mut self, offset: u32, content: &[u8], hash: u64) {
+        let block = Block {
+            hash,
+            offset,
+            length: content.len() as u32,
+            last_used: self.generation,
+        };
+        self.bytes[block.range()].copy_from_slice(content);
+        self.unwritten.push(block.range());
+        self.blocks.insert_unique(hash, block, |block| block.hash);
+    }
+}
+
+/// Rounds up by at most an eighth, so that a block which grows a little can reuse a freed place.
+fn size_class(length: usize) -> usize {
+    length
+        .max(1)
+        .next_multiple_of((length.next_power_of_two() / 16).max(BLOCK_ALIGN as usize))
+}

@@ -1,0 +1,81 @@
+//! Loads the checked-in XDP object, which `cargo xtask build` makes from `redirector-ebpf`.
+
+use std::{
+    io,
+    os::fd::{AsFd, OwnedFd},
+};
+
+use anyhow::Context;
+use aya::{Ebpf, EbpfLoader, programs::Xdp};
+use object::{Endianness, Object, ObjectSection, ObjectSymbol, read::elf::ElfFile64};
+use redirector_common::maps::Settings;
+
+const OBJECT: &[u8] = aya::include_bytes_aligned!("../redirector.bpf.o");
+
+/// Gives the program, and the maps to take.
+pub fn load(
+    settings: &Settings,
+    image_size: u32,
+    buckets_size: Option<u32>,
+    trie_entries: u32,
+) -> anyhow::Result<(OwnedFd, Ebpf)> {
+    let load = || {
+        // Words, as the ELF reader needs them aligned.
+        let mut words = vec![0u64; OBJECT.len().div_ceil(8)];
+        let object = &mut bytemuck::cast_slice_mut(&mut words)[..OBJECT.len()];
+        object.copy_from_slice(OBJECT);
+        set_value_size(object, "IMAGE", image_size)?;
+        set_value_size(object, "BUCKETS", buckets_size.unwrap_or(8))?;
+        let mut ebpf = EbpfLoader::new()
+            .btf(None)
+            .override_global("SETTINGS", bytemuck::bytes_of(settings), true)
+            .map_max_entries("ROUTES", trie_entries)
+            .load(object)?;
+        let program: &mut Xdp = ebpf
+            .program_mut("redirector")
+            .context("the XDP object has no program")?
+            .try_into()?;
+        program.load()?;
+        anyhow::Ok((program.fd()?.as_fd().try_clone_to_owned()?, ebpf))
+    };
+    load().map_err(name_remedy)
+}
+
+/// A map that is one large value is read with a single mask. aya can change a map's number of entries,
+/// but not that value's size, so it is set in the object's `bpf_map_def`.
+fn set_value_size(object: &mut [u8], map: &str, size: u32) -> anyhow::Result<()> {
+    const VALUE_SIZE_OFFSET: usize = 8;
+    let elf = ElfFile64::<Endianness>::parse(OBJECT).ok();
+    let definition = elf.and_then(|elf| {
+        let symbol = elf.symbol_by_name(map)?;
+        let (section, _) = elf
+            .section_by_index(symbol.section_index()?)
+            .ok()?
+            .file_range()?;
+        Some((section + symbol.address()) as usize)
+    });
+    let field = definition.and_then(|start| {
+        object
+            .get_mut(start + VALUE_SIZE_OFFSET..)?
+            .first_chunk_mut()
+    });
+    *field.with_context(|| format!("the XDP object has no map {map}"))? = size.to_le_bytes();
+    Ok(())
+}
+
+fn name_remedy(error: anyhow::Error) -> anyhow::Error {
+    let errno = error
+        .chain()
+        .find_map(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error());
+    match errno {
+        Some(libc::EPERM) => {
+            anyhow::anyhow!("it needs root, or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN")
+        }
+        Some(libc::ENOMEM) => {
+            error.context("the kernel has no memory for the maps; lower [xdp] index-budget")
+        }
+        _ => error.context(
+            "the kernel refused it; it needs Linux 6.1 or later, and CAP_PERFMON besides CAP_BPF",
+        ),
+    }
+}

@@ -1,0 +1,154 @@
+//! Gives partitions and regions the ids that they have in the kernel.
+//!
+//! Any numbering gives right answers. One that follows the last keeps the writes in proportion to
+//! the change.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use foldhash::{HashMap, HashSet};
+use redirector_common::image::{ACCESS_PARTITION, Entry};
+
+use crate::{
+    base::prefix::Prefix,
+    table::{Partition, Route, Service, Table},
+};
+
+#[derive(Clone, PartialEq)]
+pub struct Numbered {
+    pub partition: Arc<Partition>,
+    /// The kernel's id of each region.
+    pub regions: Vec<u32>,
+}
+
+impl Numbered {
+    /// Every route of the trie, in order.
+    pub fn leaves(&self) -> impl Iterator<Item = (Prefix, Entry)> {
+        self.partition
+            .prefixes()
+            .map(|(prefix, region)| (prefix, self.leaf(region, prefix)))
+    }
+
+    pub fn leaf(&self, region: u32, scope: Prefix) -> Entry {
+        Entry::leaf(self.regions[region as usize], scope.length())
+    }
+}
+
+#[derive(Default)]
+pub struct Numbering {
+    /// By the kernel's id. Partitions that only HTTP uses are left out.
+    pub partitions: BTreeMap<u32, Numbered>,
+    /// The kernel's id of each of the table's partitions.
+    ids: HashMap<usize, u32>,
+    table: Option<Arc<Table>>,
+}
+
+impl Numbering {
+    pub fn follow(&self, table: &Arc<Table>) -> Self {
+        let mut votes: HashMap<_, u64> = HashMap::default();
+        let mut used = HashSet::default();
+        for host in &table.hosts {
+            let Some(partition) = dns_partition(table, host) else {
+                continue;
+            };
+            used.insert(partition);
+            let before = self.table.as_ref().and_then(|old| {
+                dns_partition(old, &old.hosts[*old.names.covering(&host.pattern).next()?])
+            });
+            if let Some(&id) = before.and_then(|before| self.ids.get(&before)) {
+                let size = self.partitions[&id]
+                    .partition
+                    .starts()
+                    .len()
+                    .min(table.partitions[partition].starts().len());
+                votes.insert((partition, id), size as u64);
+            }
+        }
+        let mut used: Vec<_> = used.into_iter().collect();
+        used.sort_unstable();
+        let ids = elect(votes, used, ACCESS_PARTITION + 1);
+
+        let number = |(&position, &id): (&usize, &u32)| {
+            let partition = Arc::clone(&table.partitions[position]);
+            (
+                id,
+                Numbered {
+                    regions: number_regions(&partition, self.partitions.get(&id)),
+                    partition,
+                },
+            )
+        };
+        let mut partitions: BTreeMap<_, _> = ids.iter().map(number).collect();
+        if let Some(classes) = &table.access {
+            // The regions are the access classes themselves.
+            partitions.insert(
+                ACCESS_PARTITION,
+                Numbered {
+                    partition: Arc::clone(classes),
+                    regions: vec![0, 1, 2],
+                },
+            );
+        }
+        Self {
+            partitions,
+            ids,
+            table: Some(Arc::clone(table)),
+        }
+    }
+
+    /// The id of a DNS route's partition, and the ids of its regions.
+    pub fn of(&self, route: &Route) -> Option<(u32, &[u32])> {
+        let id = *self.ids.get(&route.partition?)?;
+        Some((id, &self.partitions[&id].regions))
+    }
+}
+
+fn dns_partition(table: &Table, host: &crate::table::Host) -> Option<usize> {
+    table.routes[host.routes[Service::Dns as usize]?].partition
+}
+
+/// A region gets the id of the old region that it shares the most ranges with.
+fn number_regions(new: &Partition, old: Option<&Numbered>) -> Vec<u32> {
+    let count = new
+        .values()
+        .iter()
+        .max()
+        .map_or(0, |&highest| highest as usize + 1);
+    let mut votes: HashMap<_, u64> = HashMap::default();
+    if let Some(old) = old {
+        new.combine(&old.partition, |region, before| {
+            *votes
+                .entry((region as usize, old.regions[before as usize]))
+                .or_default() += 1;
+        });
+    }
+    // Rows are as long as the highest id, so ids that would leave them mostly empty are given up.
+    votes.retain(|&(_, id), _| (id as usize) < 2 * count + 256);
+    let ids = elect(votes, 0..count, 0);
+    (0..count).map(|region| ids[&region]).collect()
+}
+
+/// Matches items to ids, most votes first. The rest get the lowest free ids from `lowest`.
+fn elect(
+    votes: HashMap<(usize, u32), u64>,
+    items: impl IntoIterator<Item = usize>,
+    lowest: u32,
+) -> HashMap<usize, u32> {
+    let mut votes: Vec<_> = votes.into_iter().collect();
+    votes.sort_unstable_by_key(|&(pair, count)| (std::cmp::Reverse(count), pair));
+    let (mut ids, mut taken) = (HashMap::default(), HashSet::default());
+    for ((item, id), _) in votes {
+        if !ids.contains_key(&item) && taken.insert(id) {
+            ids.insert(item, id);
+        }
+    }
+    let unmatched: Vec<_> = items
+        .into_iter()
+        .filter(|item| !ids.contains_key(item))
+        .collect();
+    ids.extend(
+        unmatched
+            .into_iter()
+            .zip((lowest..).filter(|id| !taken.contains(id))),
+    );
+    ids
+}

@@ -1,0 +1,215 @@
+//! One loaded program, and the agent's record of what its maps hold.
+
+use std::{sync::Arc, time::Instant};
+
+use redirector_common::{
+    image::MAX_SIZE,
+    maps::{RouteKey, Settings, feature},
+};
+
+use super::{
+    Plan, Report,
+    image::{self, Heap, Image},
+    kernel::Maps,
+    listeners::LocalAddresses,
+    numbering::Numbering,
+    report::Sync,
+    routes::{self, Write},
+};
+
+const MIN_IMAGE: usize = 1 << 20;
+/// Trie entries that go to the kernel in one call.
+const BATCH: usize = 4096;
+
+pub struct Program {
+    maps: Arc<Maps>,
+    settings: Settings,
+    trie_capacity: u32,
+    heap: Heap,
+    numbering: Numbering,
+    /// Routes of the table before. `None` once they are gone and its blocks are free.
+    unsettled: Option<Vec<RouteKey>>,
+    /// An update failed halfway. The maps still answer by the last table, but take no other.
+    spoilt: bool,
+    trie_entries: u64,
+    index_bytes: usize,
+    last_sync: Sync,
+}
+
+impl Program {
+    pub fn load(plan: &Plan, local: &LocalAddresses) -> anyhow::Result<Self> {
+        let started = Instant::now();
+        let (mut heap, numbering) = (Heap::default(), Numbering::default().follow(&plan.table));
+        let image = image::build(&mut heap, plan, &numbering, &local.listeners(&plan.config))?;
+        // Room for a wholly different table beside this one.
+        let capacity = (heap.size() * 9 / 4)
+            .next_power_of_two()
+            .clamp(MIN_IMAGE, MAX_SIZE as usize);
+        let (settings, trie_capacity) = (
+            settings(plan, capacity as u32 - 1),
+            plan.config.xdp.trie_entries,
+        );
+        let mut program = Self {
+            maps: Arc::new(Maps::load(&settings, trie_capacity)?),
+            settings,
+            trie_capacity,
+            heap,
+            numbering: Numbering::default(),
+            unsettled: None,
+            spoilt: false,
+            trie_entries: 0,
+            index_bytes: 0,
+            last_sync: Sync::default(),
+        };
+        program.publish(numbering, &image, started)?;
+        program.unsettled = None;
+        Ok(program)
+    }
+
+    /// Changes the maps in place. Gives false if the plan needs a new program: for other settings, or
+    /// for more room.
+    pub fn update(&mut self, plan: &Plan, local: &LocalAddresses) -> anyhow::Result<bool> {
+        let same_kind = settings(plan, self.settings.image_mask) == self.settings
+            && plan.config.xdp.trie_entries == self.trie_capacity;
+        self.settle();
+        if self.spoilt || !same_kind {
+            return Ok(false);
+        }
+        let started = Instant::now();
+        self.spoilt = true;
+        let numbering = self.numbering.follow(&plan.table);
+        match image::build(
+            &mut self.heap,
+            plan,
+            &numbering,
+            &local.listeners(&plan.config),
+        ) {
+            Ok(image) if self.heap.size() <= self.capacity() => {
+                self.publish(numbering, &image, started)?
+            }
+            _ => return Ok(false),
+        }
+        self.spoilt = false;
+        Ok(true)
+    }
+
+    /// Break after make: deletes the last table's routes and frees its blocks.
+    pub fn settle(&mut self) {
+        let Some(deletions) = self.unsettled.take() else {
+            return;
+        };
+        let deleted = self.maps.wait_for_packets().and_then(|()| {
+            deletions
+                .chunks(BATCH)
+                .try_for_each(|keys| self.maps.delete_routes(keys))
+        });
+        if let Err(cause) = deleted {
+            tracing::warn!(
+                "cannot delete old routes, so the next update will load fresh maps: {cause}"
+            );
+            self.spoilt = true;
+            return;
+        }
+        self.trie_entries -= deletions.len() as u64;
+        self.heap.sweep();
+    }
+
+    /// Ends a program that is attached no more, and gives its maps once their counters stand still.
+    pub fn retire(self) -> Arc<Maps> {
+        // On a failure, the worst is that a packet goes uncounted.
+        let _ = self.maps.wait_for_packets();
+        self.maps
+    }
+
+    pub fn maps(&self) -> &Arc<Maps> {
+        &self.maps
+    }
+
+    pub fn report(&self) -> Report {
+        let trie_entries = self.trie_entries - self.unsettled.as_ref().map_or(0, Vec::len) as u64;
+        Report {
+            trie_entries,
+            index_bytes: self.index_bytes as u64,
+            image_bytes: self.heap.in_use() as u64,
+            image_capacity: self.capacity() as u64,
+            map_bytes: self.maps.memory(trie_entries),
+            last_sync: self.last_sync,
+            ..Report::default()
+        }
+    }
+
+    fn capacity(&self) -> usize {
+        self.settings.image_mask as usize + 1
+    }
+
+    /// Writes the routes and blocks, and then the one word that makes them live.
+    fn publish(
+        &mut self,
+        numbering: Numbering,
+        image: &Image,
+        started: Instant,
+    ) -> anyhow::Result<()> {
+        let (mut keys, mut values, mut deletions) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut trie_writes, mut added) = (0, 0);
+        routes::difference(&self.numbering, &numbering, image.generation, |write| {
+            trie_writes += 1;
+            match write {
+                Write::Delete(key) => deletions.push(key),
+                Write::Put { key, value, new } => {
+                    added += u64::from(new);
+                    keys.push(key);
+                    values.push(value);
+                }
+            }
+            if keys.len() == BATCH {
+                self.maps.put_routes(&keys, &values)?;
+                keys.clear();
+                values.clear();
+            }
+            anyhow::Ok(())
+        })?;
+        self.maps.put_routes(&keys, &values)?;
+
+        let mut image_bytes = 0;
+        for (offset, block) in self.heap.take_unwritten() {
+            self.maps.write_block(offset, block);
+            image_bytes += block.len() as u64;
+        }
+        self.maps.set_root(image.root);
+
+        self.numbering = numbering;
+        self.unsettled = Some(deletions);
+        self.trie_entries += added;
+        self.index_bytes = image.index_bytes;
+        self.last_sync = Sync {
+            trie_writes,
+            image_bytes,
+            milliseconds: started.elapsed().as_micros() as f64 / 1000.0,
+        };
+        Ok(())
+    }
+}
+
+fn settings(plan: &Plan, image_mask: u32) -> Settings {
+    let config = &plan.config;
+    let features = [
+        (feature::ACCESS, plan.table.access.is_some()),
+        (feature::RATE_LIMIT, plan.rate_limit.is_some()),
+        (feature::COOKIES, plan.cookie_secrets.is_some()),
+        (feature::NSID, config.dns.nsid.is_some()),
+        (feature::ROUTE_CHECK, config.xdp.route_check),
+        (
+            feature::RECURSION,
+            config.dcdns.iter().any(|dcdn| dcdn.ri.is_some()),
+        ),
+    ];
+    Settings {
+        image_mask,
+        features: features
+            .iter()
+            .filter(|(_, on)| *on)
+            .map(|(bit, _)| bit)
+            .sum(),
+        rate_limit: plan.rate_limit.unwrap_or(Settings::OFF.rate_limit),
+    }
+}
