@@ -35,4 +35,15 @@ mod dns;
 mod http;
 mod peering;
 
+mod status;
+
 mod admin;
+
+mod agent;
+
+mod cli;
+
+/// Runs the `redirector` command with this process's arguments.
+pub fn run() -> std::process::ExitCode {
+    cli::run()
+}

@@ -10,6 +10,7 @@ pub mod host;
 pub mod http;
 pub mod monitor;
 pub mod peering;
+mod places;
 pub mod ri;
 pub mod tls;
 pub mod xdp;
@@ -22,7 +23,10 @@ use std::{
 
 use serde::Deserialize;
 
-pub use self::error::{ConfigError, Invalid};
+pub use self::{
+    error::{ConfigError, Invalid},
+    places::Places,
+};
 use crate::base::text;
 
 #[derive(Debug, Deserialize)]
@@ -67,9 +71,8 @@ pub struct Geo {
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
-        let unreadable = |cause: text::TextError| ConfigError::unreadable(path, &cause);
-        let absolute = std::path::absolute(path).map_err(|cause| unreadable(cause.into()))?;
-        Self::parse(&text::read(path).map_err(unreadable)?, &absolute)
+        let (text, path) = read(path)?;
+        Self::parse(&text, &path)
     }
 
     /// Reads and checks a configuration, without opening any file that it names.
@@ -86,10 +89,7 @@ impl Config {
     /// Anchors relative paths, and makes the checks that involve more than one value.
     fn finish(&mut self) -> Result<(), Invalid> {
         let folder = self.path.parent().unwrap_or(Path::new("")).to_owned();
-        if self.state_dir.as_os_str().is_empty() {
-            self.state_dir = self.path.with_extension("state");
-        }
-        anchor(&folder, &mut self.state_dir);
+        self.state_dir = places::state_dir(&self.path, &self.state_dir);
         self.geo
             .databases
             .iter_mut()
@@ -109,6 +109,13 @@ impl Config {
     pub fn dcdn(&self, name: &str) -> Option<&Arc<dcdn::Dcdn>> {
         self.dcdns.iter().find(|dcdn| dcdn.name == name)
     }
+}
+
+/// Gives the file's text and its absolute path.
+fn read(path: &Path) -> Result<(String, PathBuf), ConfigError> {
+    let unreadable = |cause: text::TextError| ConfigError::unreadable(path, &cause);
+    let absolute = std::path::absolute(path).map_err(|cause| unreadable(cause.into()))?;
+    Ok((text::read(path).map_err(unreadable)?, absolute))
 }
 
 /// Makes a relative path start at the configuration's folder.

@@ -1,11 +1,12 @@
 //! One consistent state of the router, and the draft that the next is made from.
 
-use std::{hash::BuildHasher, ops::Deref, sync::Arc};
+use std::{hash::BuildHasher, net::IpAddr, ops::Deref, sync::Arc};
 
 use redirector_common::{DCDN_SLOTS, cookie::Secrets, rate_limit::RateLimit};
 
 use crate::{
-    compiler::{self, Inputs, Slots},
+    base::name::Name,
+    compiler::{self, Explanation, Inputs, Slots},
     config::Config,
     datapath::Plan,
     table::Table,
@@ -90,6 +91,17 @@ impl Snapshot {
             draft,
             rate_limit_seed,
         })
+    }
+
+    pub fn explain(&self, name: &Name, address: IpAddr) -> anyhow::Result<Explanation> {
+        compiler::explain(
+            &self.config,
+            &self.zones,
+            &self.inputs,
+            &self.table,
+            name,
+            address,
+        )
     }
 
     /// What the data path needs of this.

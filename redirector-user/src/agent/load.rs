@@ -1,0 +1,52 @@
+//! Reads all that a table is made from, in the same way for every command.
+
+use std::path::Path;
+
+use crate::{
+    config::Config,
+    dns, downstream, http,
+    live::{Board, Draft, Snapshot},
+    monitor, peering,
+    sources::{self, Purpose},
+};
+
+/// A table made without a running agent, without privileges, and without writing anything.
+pub struct Offline {
+    pub snapshot: Snapshot,
+    pub warnings: Vec<String>,
+}
+
+pub fn offline(path: &Path, purpose: Purpose) -> anyhow::Result<Offline> {
+    let (board, mut draft) = (Board::default(), Draft::new(Config::load(path)?)?);
+    inputs(&mut draft, &board, purpose)?;
+    let snapshot = Snapshot::first(draft)?;
+    let warnings = board
+        .warnings()
+        .into_iter()
+        .chain(snapshot.table.warnings.iter().cloned())
+        .collect();
+    Ok(Offline { snapshot, warnings })
+}
+
+pub(super) fn inputs(draft: &mut Draft, board: &Board, purpose: Purpose) -> anyhow::Result<()> {
+    if matches!(purpose, Purpose::Check | Purpose::Reload) {
+        for check in [
+            dns::check_secrets,
+            http::check,
+            peering::check,
+            monitor::check,
+        ] {
+            check(&draft.config)?;
+        }
+    }
+    if matches!(purpose, Purpose::Start | Purpose::Reload) {
+        // First, as a fleet's secret replaces the node's own.
+        dns::load_secrets(draft)?;
+    }
+    sources::load(draft, board, purpose)?;
+    downstream::load(draft, board, purpose)?;
+    if !matches!(purpose, Purpose::Reload) {
+        monitor::prime(draft);
+    }
+    Ok(())
+}

@@ -1,0 +1,77 @@
+//! What commands print.
+
+use std::{
+    fmt::Display,
+    io::{self, Write},
+    process::ExitCode,
+};
+
+use serde::Serialize;
+
+#[derive(Clone, Copy, clap::Args)]
+pub struct Output {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl Output {
+    pub fn show(self, report: &(impl Serialize + Display)) -> anyhow::Result<()> {
+        if self.json {
+            say(serde_json::to_string_pretty(report)?)
+        } else {
+            say(report)
+        }
+    }
+}
+
+/// Prints a line or several. Unlike `println!`, it does not panic on a closed pipe.
+pub fn say(text: impl Display) -> anyhow::Result<()> {
+    Ok(writeln!(io::stdout(), "{}", printable(text))?)
+}
+
+pub fn note(text: impl Display) {
+    let _ = writeln!(io::stderr(), "{}", printable(text));
+}
+
+pub fn conclude(outcome: anyhow::Result<()>) -> ExitCode {
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader, such as `head`, has seen enough.
+        Err(cause) if cause.chain().count() == 1 && is_broken_pipe(&cause) => ExitCode::SUCCESS,
+        Err(cause) => {
+            note(format_args!("error: {cause:#}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn is_broken_pipe(cause: &anyhow::Error) -> bool {
+    cause
+        .downcast_ref::<io::Error>()
+        .is_some_and(|cause| cause.kind() == io::ErrorKind::BrokenPipe)
+}
+
+/// Keeps a peer's text from driving the terminal. The escapes are JSON's, so JSON stays valid.
+fn printable(text: impl Display) -> String {
+    let mut printable = String::new();
+    for character in text.to_string().trim_end().chars() {
+        if character.is_control() && character != '\n' {
+            printable += &format!("\\u{:04x}", u32::from(character));
+        } else {
+            printable.push(character);
+        }
+    }
+    printable
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn control_characters_are_shown_not_sent() {
+        assert_eq!(
+            super::printable("a\x1b[2J\u{9b}\nb\n"),
+            "a\\u001b[2J\\u009b\nb"
+        );
+    }
+}
