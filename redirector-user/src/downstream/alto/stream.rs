@@ -54,7 +54,7 @@ struct Command {
 struct Substream {
     id: String,
     resource: Resource,
-    query: Arc<Query>,
+    query: Query,
     is_incremental: bool,
     /// The version that the client says it has.
     tag: Option<String>,
@@ -97,6 +97,7 @@ impl Streams {
             substreams,
             directory: None,
             keep_alive: Duration::from_secs(1),
+            round: None,
             ready: [first].into(),
         };
         let events = futures_util::stream::unfold(stream, |mut stream| async {
@@ -170,7 +171,7 @@ fn read_additions(request: &Value) -> Result<Vec<Substream>, AltoError> {
         Ok(Substream {
             id: id.clone(),
             resource,
-            query: Arc::new(Query::read(resource, input)?),
+            query: Query::read(resource, input)?,
             is_incremental: optional(addition, "incremental-changes", Value::as_bool)?
                 .unwrap_or(true),
             tag: optional(addition, "tag", Value::as_str)?.map(str::to_owned),
@@ -190,16 +191,21 @@ struct Stream {
     /// The digest of the directory that the client chose its substreams from.
     directory: Option<String>,
     keep_alive: Duration,
-    /// The events of one change at most.
+    /// While substreams are being brought to one version: the next of them, and the version.
+    round: Option<(usize, Arc<Publication>)>,
     ready: VecDeque<Bytes>,
 }
 
 impl Stream {
     async fn next(&mut self) -> Option<Bytes> {
         while self.ready.is_empty() && !self.substreams.is_empty() {
+            if let Some((at, publication)) = self.round.take() {
+                self.catch_up(at, publication).await;
+                continue;
+            }
             tokio::select! {
                 changed = self.publications.changed() => match changed {
-                    Ok(()) => self.catch_up().await?,
+                    Ok(()) => self.start_round()?,
                     Err(_) => self.stop_all("this uCDN is no longer configured"),
                 },
                 command = self.commands.recv() => self.obey(command?),
@@ -209,27 +215,28 @@ impl Stream {
         self.ready.pop_front()
     }
 
-    async fn catch_up(&mut self) -> Option<()> {
+    fn start_round(&mut self) -> Option<()> {
         let publication = self.publications.borrow_and_update().clone()?;
         self.keep_alive = publication.keep_alive;
         let directory = &publication.directory.digest;
-        if self.directory.get_or_insert_with(|| directory.clone()) != directory {
+        if self.directory.get_or_insert_with(|| directory.clone()) == directory {
+            self.substreams.sort_by_key(|substream| substream.resource);
+            self.round = Some((0, publication));
+        } else {
             self.stop_all("the resources' dependencies have changed; read the directory again");
-            return Some(());
         }
-        self.substreams.sort_by_key(|substream| substream.resource);
-        let mut substreams = std::mem::take(&mut self.substreams);
-        let (substreams, events) = blocking(move || {
-            let events = substreams
-                .iter_mut()
-                .filter_map(|it| it.catch_up(&publication));
-            let events: Vec<_> = events.collect();
-            (substreams, events)
-        })
-        .await;
-        self.substreams = substreams;
-        self.ready.extend(events);
         Some(())
+    }
+
+    /// One substream at a time, so that a stream holds one large event at most.
+    async fn catch_up(&mut self, at: usize, publication: Arc<Publication>) {
+        let is_last = at + 1 == self.substreams.len();
+        self.round = (!is_last).then(|| (at + 1, Arc::clone(&publication)));
+        let mut substream = self.substreams.remove(at);
+        let (event, substream) =
+            blocking(move || (substream.catch_up(&publication), substream)).await;
+        self.substreams.insert(at, substream);
+        self.ready.extend(event);
     }
 
     fn obey(&mut self, Command { add, remove }: Command) {
