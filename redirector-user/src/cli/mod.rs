@@ -3,6 +3,7 @@
 mod commands;
 mod logging;
 mod output;
+mod peer;
 
 use std::{num::NonZeroU32, path::PathBuf, process::ExitCode};
 
@@ -82,6 +83,8 @@ enum Command {
     },
     /// Detach a program that was left answering
     Unload,
+    /// Ask another CDN
+    Peer(peer::Args),
 }
 
 pub fn run() -> ExitCode {
@@ -104,6 +107,7 @@ pub fn run() -> ExitCode {
             output,
         } => commands::tail(&config, sample.get(), count, output),
         Command::Unload => commands::unload(&config),
+        Command::Peer(args) => peer::run(args),
     };
     output::conclude(outcome)
 }
