@@ -43,6 +43,9 @@ mod agent;
 
 mod cli;
 
+#[cfg(any(fuzzing, all(test, feature = "kernel-tests")))]
+mod agreement;
+
 /// Runs the `redirector` command with this process's arguments.
 pub fn run() -> std::process::ExitCode {
     cli::run()

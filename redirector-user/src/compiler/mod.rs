@@ -17,7 +17,7 @@ mod hosts;
 mod inputs;
 mod intern;
 mod routes;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub mod testing;
 #[cfg(test)]
 mod tests;

@@ -129,7 +129,7 @@ fn first_repeat<T: Ord>(items: impl IntoIterator<Item = T>) -> Option<usize> {
     items.into_iter().position(|item| !seen.insert(item))
 }
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 impl Config {
     /// A configuration with a DNS listener and the zone `cdn.example`, followed by `rest`.
     pub fn example(rest: &str) -> Result<Self, ConfigError> {

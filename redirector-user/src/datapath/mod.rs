@@ -11,8 +11,6 @@ mod numbering;
 mod program;
 mod report;
 mod routes;
-#[cfg(all(test, feature = "kernel-tests"))]
-mod tests;
 
 use std::{
     sync::{
@@ -218,6 +216,12 @@ impl FastPath {
             Some(maps) => maps.read_samples(timeout, each),
             None => std::thread::sleep(timeout),
         }
+    }
+
+    /// Runs the program on a frame, and gives the verdict and the frame afterwards.
+    #[cfg(any(fuzzing, all(test, feature = "kernel-tests")))]
+    pub fn test_run(&self, frame: &[u8]) -> (u32, Vec<u8>) {
+        kernel::syscall::test_run(self.maps.load().as_ref().unwrap().program(), frame).unwrap()
     }
 
     /// Brings the maps to `plan`, or to the present plan, in place if it can and else by a new program.

@@ -109,6 +109,24 @@ pub fn open_pin(path: &Path) -> io::Result<OwnedFd> {
     unsafe { bpf_fd(OBJ_GET, &mut [path.as_ptr() as u64, 0]) }
 }
 
+#[cfg(any(fuzzing, all(test, feature = "kernel-tests")))]
+pub fn test_run(program: BorrowedFd, frame: &[u8]) -> io::Result<(u32, Vec<u8>)> {
+    const PROG_TEST_RUN: i32 = 10;
+    let mut output = vec![0; 4096];
+    let sizes = pair(frame.len() as u32, output.len() as u32);
+    let mut attr = [0; 10];
+    attr[..4].copy_from_slice(&[
+        number(program).into(),
+        sizes,
+        frame.as_ptr() as u64,
+        output.as_mut_ptr() as u64,
+    ]);
+    // SAFETY: the kernel is told both buffers' sizes, and `attr` holds all that it writes back.
+    unsafe { bpf(PROG_TEST_RUN, &mut attr)? };
+    output.truncate((attr[1] >> 32) as usize);
+    Ok(((attr[0] >> 32) as u32, output))
+}
+
 /// A map whose key and value sizes are known to be those of `K` and `V`.
 pub struct TypedMap<K, V> {
     fd: OwnedFd,

@@ -1,0 +1,90 @@
+//! The compiler against the naive model, on random worlds.
+
+use super::model::expect;
+use crate::{
+    base::{name::Name, prefix::Prefix},
+    compiler::{
+        Slots, compile,
+        testing::{World, names},
+    },
+    table::{Client, SHARES, Service, Target},
+    zone::Zones,
+};
+
+#[test]
+fn one_host_gets_the_models_choice_and_the_widest_scope() {
+    for seed in 0..150 {
+        check(seed, false);
+    }
+}
+
+#[test]
+fn hosts_that_share_prefixes_get_the_models_choice_and_never_too_wide_a_scope() {
+    for seed in 1000..1040 {
+        check(seed, true);
+    }
+}
+
+fn check(seed: u64, many_hosts: bool) {
+    let world = World::random(seed, 0, many_hosts, "");
+    let table = compile(
+        &world.config,
+        &Zones::load(&world.config).unwrap(),
+        &world.inputs,
+        &Slots::new(),
+    )
+    .unwrap();
+    let edges = world.edges();
+    for name in names().iter().take(if many_hosts { usize::MAX } else { 1 }) {
+        let (_, route) = table
+            .host(name.parse::<Name>().unwrap().wire(), Service::Dns)
+            .unwrap();
+        let expected: Vec<_> = edges
+            .iter()
+            .map(|&address| expect(&world, name, address))
+            .collect();
+        let is_uniform = expected.iter().all(|it| it.offers == expected[0].offers);
+        // The answer changes only between edges, so they stand for every address.
+        let is_same_within = |prefix: Prefix, own| {
+            let inside = edges.partition_point(|&edge| edge < prefix.first())
+                ..edges.partition_point(|&edge| edge <= prefix.last());
+            expected[inside].iter().all(|other| other == own)
+        };
+        for (&address, own) in edges.iter().zip(&expected) {
+            let case = format!("seed {seed}, {name}, {}", Prefix::new(address, 128));
+            let decision = table.decide(
+                route,
+                Client {
+                    source: address,
+                    subnet: Some(address),
+                },
+            );
+            let weights: u32 = own.offers.iter().map(|offer| offer.2).sum();
+            assert_eq!(decision.choice.shares.len(), own.offers.len(), "{case}");
+            for (share, (dcdn, target, weight)) in decision.choice.shares.iter().zip(&own.offers) {
+                assert_eq!(
+                    (&share.offer.dcdn.name, &share.offer.target),
+                    (dcdn, &Target::Dns(target.parse().unwrap())),
+                    "{case}"
+                );
+                assert!(
+                    share.amount.abs_diff(SHARES * weight / weights) <= 1,
+                    "{case}"
+                );
+            }
+            if is_uniform {
+                assert_eq!(decision.scope, 0, "{case}");
+                continue;
+            }
+            assert_eq!(decision.by_source, own.by_source, "{case}");
+            assert!(
+                is_same_within(Prefix::new(address, decision.scope), own),
+                "too wide: {case}"
+            );
+            assert!(
+                many_hosts || !is_same_within(Prefix::new(address, decision.scope - 1), own),
+                "too narrow: {case}"
+            );
+        }
+    }
+}
