@@ -100,7 +100,7 @@ pub fn check_route(context: &XdpContext, work: &mut Workspace) -> Result<(), Out
         source: field(work.destination),
         destination: field(work.source),
         vlan: 0,
-        macs: [0; 6],
+        macs: [0; 3],
     };
     let size = const { size_of::<RouteLookup>() as i32 };
     // SAFETY: `lookup` has the kernel's layout, and is initialised.
@@ -108,8 +108,7 @@ pub fn check_route(context: &XdpContext, work: &mut Workspace) -> Result<(), Out
     if status != i64::from(BPF_FIB_LKUP_RET_SUCCESS) || lookup.interface != interface {
         return Err(Outcome::NoRoute);
     }
-    let [s0, s1, s2, d0, d1, d2] = lookup.macs.map(u32::from);
-    work.macs = [d0 | d1 << 16, d2 | s0 << 16, s1 | s2 << 16];
+    work.macs = lookup.macs;
     end_stage(work);
     Ok(())
 }
@@ -127,7 +126,7 @@ struct RouteLookup {
     destination: [u64; 2],
     vlan: u32,
     /// Source, then destination.
-    macs: [u16; 6],
+    macs: [u32; 3],
 }
 
 const _: () = assert!(size_of::<RouteLookup>() == size_of::<FibLookup>());

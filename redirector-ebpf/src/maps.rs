@@ -80,7 +80,7 @@ pub struct Workspace {
     pub dcdn_slot: u32,
     pub since_sample: u32,
     pub cookie: Cookie,
-    /// Destination and source MAC address from the route check.
+    /// From the route check: our MAC address and the next hop's, in the order that a query has them.
     pub macs: [u32; 3],
 
     /// The name in lower case, then a zero word. The verifier needs room for a longest name at

@@ -273,20 +273,15 @@ fn swap_macs(packet: Packet, work: &Workspace) -> Option<()> {
     let [first, second, third] = if enabled(feature::ROUTE_CHECK) {
         work.macs
     } else {
-        let (first, second, third) = (
+        [
             macs.get::<0, u32>(),
             macs.get::<4, u32>(),
             macs.get::<8, u32>(),
-        );
-        [
-            second >> 16 | third << 16,
-            third >> 16 | first << 16,
-            first >> 16 | second << 16,
         ]
     };
-    macs.set::<0, u32>(first);
-    macs.set::<4, u32>(second);
-    macs.set::<8, u32>(third);
+    macs.set::<0, u32>(second >> 16 | third << 16);
+    macs.set::<4, u32>(third >> 16 | first << 16);
+    macs.set::<8, u32>(first >> 16 | second << 16);
     Some(())
 }
 
