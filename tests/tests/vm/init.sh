@@ -7,6 +7,8 @@ mount -t devtmpfs dev /dev
 mount -t proc proc /proc
 mount -t sysfs sys /sys
 mount -t bpf bpf /sys/fs/bpf
+# aya parses the kernel's BTF at each start, which is slow under emulation. The object uses none of it.
+mount -t tmpfs empty /sys/kernel/btf
 for module in /modules/*; do
     insmod "$module"
 done

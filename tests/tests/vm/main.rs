@@ -71,11 +71,14 @@ fn serve_and_ask(guest: &mut Guest, config: &str, variant: &Variant) -> Result<(
     guest.run(&format!(
         "redirector serve -c {config} >/tmp/log 2>&1 & agent=$!"
     ))?;
+    // Starting a program is dear under emulation, so the socket is awaited first.
     let status = format!("redirector status --json -c {config}");
+    let is_ready = format!("{{ [ -S state/control.sock ] && {status} >/tmp/status; }}");
     guest.run(&format!(
-        "while kill -0 $agent && ! {status} >/dev/null 2>&1; do sleep 0.5; done"
+        "while kill -0 $agent && ! {is_ready}; do sleep 0.3; done"
     ))?;
-    let status: Value = serde_json::from_str(&guest.run(&status).context("it did not start")?)?;
+    guest.run("kill -0 $agent").context("it did not start")?;
+    let status: Value = serde_json::from_str(&guest.run("cat /tmp/status")?)?;
     ensure!(
         status["xdp"]["interfaces"][0]["mode"] == "native",
         "{status}"
