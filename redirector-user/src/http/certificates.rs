@@ -32,7 +32,11 @@ impl Certificates {
             let http = config.http.iter();
             let pairs: Vec<_> = http.flat_map(|http| http.certificates.clone()).collect();
             let paths = pairs.iter().flat_map(|pair| [&pair.certificate, &pair.key]);
-            Reloading::new(paths.cloned().collect(), move || server_config(&pairs))
+            Reloading::new(paths.cloned().collect(), move || {
+                // A reload has taken TLS out, but its addresses are served until the restart.
+                anyhow::ensure!(!pairs.is_empty(), "there are no certificates");
+                server_config(&pairs)
+            })
         });
         let last_good = ArcSwap::new(files.get(config).get()?);
         Ok(Self { files, last_good })

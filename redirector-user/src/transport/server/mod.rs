@@ -11,6 +11,7 @@ mod proxy_protocol;
 use std::{convert::Infallible, io, net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::Context;
+use http::StatusCode;
 use hyper::{body::Incoming, service::service_fn};
 use hyper_util::{
     rt::{TokioExecutor, TokioIo},
@@ -234,7 +235,13 @@ impl Server {
             async move {
                 let (handler, connection) = &*shared;
                 connection.activity.touch();
-                let response = handler.handle(request, connection).await;
+                let response = match head_size(&request) {
+                    ..=MAX_HEAD => handler.handle(request, connection).await,
+                    _ => text(
+                        StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+                        "the head is too large",
+                    ),
+                };
                 Ok::<_, Infallible>(response.map(|body| Watched::new(body, &connection.activity)))
             }
         });
@@ -243,6 +250,14 @@ impl Server {
             .serve_connection(TokioIo::new(stream), service);
         served.await.map_err(io::Error::other)
     }
+}
+
+/// hyper bounds its buffer, but passes a larger head if one read happens to bring all of it.
+fn head_size(request: &Request) -> usize {
+    let target = request.uri().path_and_query();
+    let lines = request.headers().iter();
+    let lines = lines.map(|(name, value)| name.as_str().len() + value.len() + ": \r\n".len());
+    target.map_or(0, |target| target.as_str().len()) + lines.sum::<usize>()
 }
 
 fn explain_bind(error: io::Error) -> anyhow::Error {
@@ -257,7 +272,6 @@ fn explain_bind(error: io::Error) -> anyhow::Error {
 
 #[cfg(test)]
 mod tests {
-    use http::StatusCode;
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
     use super::*;

@@ -1,0 +1,10 @@
+//! HTTP redirection, the peering listener and the downstream role, on the real binary.
+
+mod alto;
+mod downstream;
+mod listener;
+mod peering;
+mod redirect;
+mod streams;
+mod support;
+mod two_cdns;
