@@ -3,14 +3,14 @@
 //! [`load`] gives the compiler our surrogates and the uCDNs' hosts. [`start`] then follows each
 //! uCDN's metadata, and keeps what we publish to it in step with the table.
 
-mod alto;
-mod document;
+pub mod alto;
+pub mod document;
 mod follow;
 pub mod host_index;
-mod hosts;
+pub mod hosts;
 mod links;
-mod metadata;
-mod offer;
+pub mod metadata;
+pub mod offer;
 mod publisher;
 mod query;
 mod surrogates;

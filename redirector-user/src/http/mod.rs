@@ -1,10 +1,10 @@
 //! The HTTP redirector (RFC 8804), for our own hosts and for those that uCDNs delegate to us.
 
-mod authority;
+pub mod authority;
 mod certificates;
-mod client;
-mod entrance;
-mod location;
+pub mod client;
+pub mod entrance;
+pub mod location;
 mod metrics;
 mod recursive;
 mod redirect;

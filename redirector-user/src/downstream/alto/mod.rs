@@ -2,13 +2,13 @@
 
 mod coverage;
 mod diff;
-mod directory;
+pub mod directory;
 mod entity;
-mod error;
-mod events;
+pub mod error;
+pub mod events;
 mod filter;
 mod properties;
-mod publication;
+pub mod publication;
 mod stream;
 
 use std::sync::Arc;

@@ -62,7 +62,7 @@ struct Substream {
 }
 
 impl Streams {
-    pub(super) fn open(
+    pub fn open(
         self: Arc<Self>,
         request: &Value,
         mut publications: watch::Receiver<Option<Arc<Publication>>>,
@@ -112,7 +112,7 @@ impl Streams {
     }
 
     /// §7.5. A request with any error changes nothing.
-    pub(super) fn control(&self, id: &str, request: &Value) -> Result<Response, AltoError> {
+    pub fn control(&self, id: &str, request: &Value) -> Result<Response, AltoError> {
         let (add, remove) = (
             read_additions(request)?,
             optional(request, "remove", strings)?,

@@ -6,7 +6,7 @@
 mod body;
 mod per_config;
 mod pool;
-mod proxy_protocol;
+pub mod proxy_protocol;
 
 use std::{convert::Infallible, io, net::SocketAddr, sync::Arc, time::Duration};
 
