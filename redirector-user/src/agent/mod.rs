@@ -3,9 +3,14 @@
 pub mod control;
 mod load;
 mod reload;
+mod service;
 mod state_dir;
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{
+    path::Path,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use anyhow::Context;
 use tokio::{
@@ -16,6 +21,7 @@ use tokio::{
 pub use self::load::{Offline, offline};
 use self::state_dir::StateDir;
 use crate::{
+    admin::{self, Vitals},
     config::Config,
     dns, downstream, http,
     live::{Board, Draft, Live},
@@ -27,7 +33,11 @@ use crate::{
 /// How soon a new interface or address is noticed.
 const MAINTENANCE: Duration = Duration::from_millis(500);
 
+/// Is told each stage of the start, and then `None`.
+pub type Progress = fn(Option<&'static str>);
+
 struct Agent {
+    vitals: Arc<Vitals>,
     live: Arc<Live>,
     sources: Arc<Sources>,
     dns: dns::Server,
@@ -37,15 +47,15 @@ struct Agent {
     reloading: tokio::sync::Mutex<()>,
 }
 
-pub fn serve(path: &Path) -> anyhow::Result<()> {
+pub fn serve(path: &Path, progress: Progress) -> anyhow::Result<()> {
     let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
-    let outcome = runtime.block_on(run(path));
+    let outcome = runtime.block_on(run(path, progress));
     // What is under way is crash-safe, and need not be waited for.
     runtime.shutdown_background();
     outcome
 }
 
-async fn run(path: &Path) -> anyhow::Result<()> {
+async fn run(path: &Path, progress: Progress) -> anyhow::Result<()> {
     // Caught from the start, so that a signal during a long load is acted on after it.
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
@@ -54,15 +64,24 @@ async fn run(path: &Path) -> anyhow::Result<()> {
 
     let config = Config::load(path)?;
     let state_dir = StateDir::lock(&config.state_dir)?;
-    let agent = Agent::start(config).await?;
+    let stage = |stage| {
+        progress(Some(stage));
+        service::status(stage);
+    };
+    let started = Agent::start(config, stage).await;
+    progress(None);
+    let agent = started?;
+    agent.vitals.note_serving(&agent.live);
     tokio::spawn(control::serve(state_dir.listen()?, Arc::clone(&agent)));
-    tokio::spawn(maintain(Arc::clone(&agent.live)));
+    tokio::spawn(maintain(Arc::clone(&agent)));
+    tokio::spawn(service::feed_watchdog(Arc::clone(&agent.vitals)));
     let snapshot = agent.live.snapshot();
     tracing::info!(
         "serving {}",
         TableSize::of(&snapshot.table, snapshot.generation)
     );
     drop(snapshot);
+    service::ready("Serving");
 
     let detach = loop {
         tokio::select! {
@@ -76,7 +95,9 @@ async fn run(path: &Path) -> anyhow::Result<()> {
             }
         }
     };
+    service::stopping();
     if detach {
+        agent.vitals.note_stopping();
         agent.live.fast_path.detach();
     }
     let left_answering = !detach && agent.live.fast_path.report().pinned;
@@ -92,11 +113,17 @@ async fn run(path: &Path) -> anyhow::Result<()> {
 }
 
 impl Agent {
-    async fn start(config: Config) -> anyhow::Result<Arc<Self>> {
+    async fn start(config: Config, stage: impl Fn(&'static str)) -> anyhow::Result<Arc<Self>> {
+        let vitals = Vitals::new(service::patience());
+        if let Some(admin) = &config.admin {
+            admin::start(admin.listen, &vitals)?;
+        }
+        stage("Reading zones, geo databases and advertisements");
         let board = Arc::new(Board::default());
         let mut draft = Draft::new(config)?;
         load::inputs(&mut draft, &board, Purpose::Start)?;
         let started_with = Arc::clone(&draft.config);
+        stage("Compiling the table");
         let live = Live::start(draft, board)?;
         live.current()
             .table
@@ -107,6 +134,7 @@ impl Agent {
         // Userspace answers while the maps fill.
         let dns = dns::start(&live)?;
         http::start(&live)?;
+        stage("Loading XDP and filling its maps");
         live.fast_path.start(live.current().plan())?;
 
         let rest = || {
@@ -117,6 +145,7 @@ impl Agent {
         };
         let sources = rest().inspect_err(|_| live.fast_path.abandon())?;
         Ok(Arc::new(Self {
+            vitals,
             live,
             sources,
             dns,
@@ -124,12 +153,27 @@ impl Agent {
             reloading: Default::default(),
         }))
     }
+
+    /// Tells the service manager and the metrics of a reload.
+    async fn announcing_reload<T>(
+        &self,
+        reload: impl Future<Output = anyhow::Result<T>>,
+    ) -> anyhow::Result<T> {
+        service::reloading();
+        let outcome = reload.await;
+        self.vitals.reload_refused.store(outcome.is_err(), Relaxed);
+        service::ready(match outcome {
+            Ok(_) => "Serving",
+            Err(_) => "Serving the configuration from before a refused reload",
+        });
+        outcome
+    }
 }
 
-async fn maintain(live: Arc<Live>) {
+async fn maintain(agent: Arc<Agent>) {
     loop {
         tokio::time::sleep(MAINTENANCE).await;
-        let fast_path = Arc::clone(&live.fast_path);
+        let fast_path = Arc::clone(&agent.live.fast_path);
         let maintained = spawn_blocking(move || {
             fast_path.maintain();
             fast_path.settle();
@@ -137,5 +181,6 @@ async fn maintain(live: Arc<Live>) {
         if maintained.await.is_err() {
             return;
         }
+        agent.vitals.note_maintained();
     }
 }

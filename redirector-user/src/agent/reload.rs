@@ -29,7 +29,8 @@ impl Agent {
     pub(super) async fn reload(&self) -> anyhow::Result<Reloaded> {
         let _alone = self.reloading.lock().await;
         let board = &self.live.board;
-        let needs_restart = self.apply_configuration().await.inspect_err(|cause| {
+        let applied = self.announcing_reload(self.apply_configuration()).await;
+        let needs_restart = applied.inspect_err(|cause| {
             board.warn(
                 "reload",
                 format!(

@@ -4,7 +4,10 @@ use std::{fmt, path::Path};
 
 use serde::Serialize;
 
-use super::output::{Output, note, say};
+use super::{
+    output::{Output, note, say},
+    progress,
+};
 use crate::{
     agent::{
         self, Offline,
@@ -31,7 +34,7 @@ struct Checked {
 }
 
 pub fn check(config: &Path, output: Output) -> anyhow::Result<()> {
-    match agent::offline(config, Purpose::Check) {
+    match offline(config, Purpose::Check) {
         Ok(Offline { snapshot, warnings }) => {
             let table = Some(TableSize::of(&snapshot.table, snapshot.generation));
             output.show(&Checked {
@@ -61,7 +64,7 @@ pub fn explain(config: &Path, name: Name, client: Prefix, output: Output) -> any
     let explanation: Explanation = match connect(config) {
         Ok(agent) => agent.ask(&Request::Explain { name, address })?,
         Err(_) => {
-            let Offline { snapshot, warnings } = agent::offline(config, Purpose::Offline)?;
+            let Offline { snapshot, warnings } = offline(config, Purpose::Offline)?;
             note("No agent can be asked, so this is from the files and the stored state.");
             warnings
                 .iter()
@@ -81,7 +84,8 @@ pub fn status(config: &Path, fleet: bool, output: Output) -> anyhow::Result<()> 
 }
 
 pub fn reload(config: &Path, output: Output) -> anyhow::Result<()> {
-    output.show(&connect(config)?.ask::<Reloaded>(&Request::Reload)?)
+    let reload = || connect(config)?.ask::<Reloaded>(&Request::Reload);
+    output.show(&progress::during("Waiting for the new table", reload)?)
 }
 
 pub fn drain(config: &Path, name: String, drained: bool) -> anyhow::Result<()> {
@@ -116,6 +120,12 @@ pub fn unload(config: &Path) -> anyhow::Result<()> {
         [] => say("No program was left answering."),
         interfaces => say(format_args!("Detached from {}.", interfaces.join(", "))),
     }
+}
+
+fn offline(config: &Path, purpose: Purpose) -> anyhow::Result<Offline> {
+    progress::during("Reading the files and compiling the table", || {
+        agent::offline(config, purpose)
+    })
 }
 
 fn connect(config: &Path) -> anyhow::Result<Client> {

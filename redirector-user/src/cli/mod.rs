@@ -1,19 +1,29 @@
 //! The command line.
 
 mod commands;
+mod doctor;
+mod init;
 mod logging;
 mod output;
+mod package_files;
 mod peer;
+mod progress;
 
-use std::{num::NonZeroU32, path::PathBuf, process::ExitCode};
+use std::{
+    num::NonZeroU32,
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use self::output::Output;
 use crate::{
     agent,
     base::{name::Name, prefix::Prefix},
 };
+
+const DEFAULT_CONFIG: &str = "/etc/redirector/redirector.toml";
 
 /// A CDNI request router that answers DNS in XDP
 #[derive(Parser)]
@@ -25,7 +35,7 @@ struct Cli {
         long,
         global = true,
         value_name = "FILE",
-        default_value = "/etc/redirector/redirector.toml"
+        default_value = DEFAULT_CONFIG
     )]
     config: PathBuf,
     #[command(subcommand)]
@@ -34,6 +44,10 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Write a first configuration, for an interface and a zone
+    Init(init::Args),
+    /// Check the kernel, privileges, NICs and ports, and say how to mend each fault
+    Doctor(doctor::Args),
     /// Run the router
     ///
     /// SIGTERM and SIGINT detach XDP and stop. SIGHUP reloads. SIGUSR2 stops but leaves XDP answering,
@@ -85,12 +99,17 @@ enum Command {
     Unload,
     /// Ask another CDN
     Peer(peer::Args),
+    /// Write the manual pages, the shell completions and the package's configuration
+    #[command(hide = true)]
+    PackageFiles { folder: PathBuf },
 }
 
 pub fn run() -> ExitCode {
     let Cli { config, command } = Cli::parse();
     let outcome = match command {
-        Command::Serve(logging) => logging::start(&logging).and_then(|()| agent::serve(&config)),
+        Command::Init(args) => init::run(&config, args),
+        Command::Doctor(args) => doctor::run(&config, args),
+        Command::Serve(logging) => return serve(&config, &logging),
         Command::Check(output) => commands::check(&config, output),
         Command::Explain {
             host,
@@ -108,6 +127,18 @@ pub fn run() -> ExitCode {
         } => commands::tail(&config, sample.get(), count, output),
         Command::Unload => commands::unload(&config),
         Command::Peer(args) => peer::run(args),
+        Command::PackageFiles { folder } => package_files::write(&folder, Cli::command()),
     };
     output::conclude(outcome)
+}
+
+fn serve(config: &Path, logging: &logging::Args) -> ExitCode {
+    let outcome = logging::start(logging).map(|_log| agent::serve(config, progress::show));
+    match outcome {
+        Ok(Err(cause)) if logging.log_format == logging::Format::Json => {
+            tracing::error!("{cause:#}");
+            ExitCode::FAILURE
+        }
+        other => output::conclude(other.flatten()),
+    }
 }

@@ -6,7 +6,10 @@ mod board;
 mod snapshot;
 mod updater;
 
-use std::sync::{Arc, Mutex};
+use std::{
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
 
 use arc_swap::{ArcSwap, Guard};
 use prometheus_client::registry::{Metric, Registry};
@@ -26,6 +29,7 @@ pub struct Live {
     current: ArcSwap<Snapshot>,
     changed: watch::Sender<u64>,
     requests: mpsc::Sender<Request>,
+    updating_since: Mutex<Option<Instant>>,
     pub fast_path: Arc<FastPath>,
     pub board: Arc<Board>,
     pub dns_counters: DnsCounters,
@@ -45,6 +49,7 @@ impl Live {
             current: ArcSwap::from_pointee(Snapshot::first(draft)?),
             changed: watch::Sender::new(1),
             requests,
+            updating_since: Mutex::default(),
             fast_path: Arc::default(),
             board,
             dns_counters: DnsCounters::default(),
@@ -99,6 +104,11 @@ impl Live {
             .await
             .map_err(|_| stopped())?;
         outcome.await.map_err(|_| stopped())?
+    }
+
+    /// How long the present update has taken; zero if there is none.
+    pub fn updating_for(&self) -> Duration {
+        crate::base::lock(&self.updating_since).map_or(Duration::ZERO, |since| since.elapsed())
     }
 
     /// Adds a metric to `/metrics`, with the prefix `redirector_`.

@@ -1,10 +1,14 @@
 //! The thread that turns changes into tables, one at a time.
 
-use std::sync::{Arc, Weak};
+use std::{
+    sync::{Arc, Weak},
+    time::Instant,
+};
 
 use tokio::sync::{mpsc, oneshot};
 
 use super::{Draft, Live, QUEUE, Refusal};
+use crate::base::lock;
 
 type Change = dyn Fn(&mut Draft) -> anyhow::Result<()> + Send;
 
@@ -32,6 +36,7 @@ pub fn spawn(live: &Arc<Live>, mut queue: mpsc::Receiver<Request>) -> std::io::R
                     .send(outcome.map_err(|cause| Refusal(format!("{cause:#}"))));
             }
             live.fast_path.settle();
+            *lock(&live.updating_since) = None;
         }
     };
     std::thread::Builder::new()
@@ -41,6 +46,7 @@ pub fn spawn(live: &Arc<Live>, mut queue: mpsc::Receiver<Request>) -> std::io::R
 }
 
 fn apply(live: &Live, requests: &[Request]) -> anyhow::Result<()> {
+    *lock(&live.updating_since) = Some(Instant::now());
     let old = live.snapshot();
     let mut draft = Draft::clone(&old);
     for request in requests {
