@@ -42,6 +42,7 @@
 
 pub mod dns;
 pub mod fci;
+pub mod fleet;
 pub mod frame;
 pub mod peers;
 

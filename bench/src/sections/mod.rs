@@ -2,9 +2,11 @@
 
 mod control;
 mod features;
+mod fleet;
 mod http;
 mod latency;
 mod scale;
+mod stream;
 mod throughput;
 
 use std::cell::OnceCell;
@@ -43,6 +45,16 @@ pub const ALL: &[Section] = &[
         name: "http",
         title: "HTTP redirects on one core",
         run: http::run,
+    },
+    Section {
+        name: "stream",
+        title: "A patch on an ALTO update stream",
+        run: stream::run,
+    },
+    Section {
+        name: "fleet",
+        title: "A push to a fleet",
+        run: fleet::run,
     },
     Section {
         name: "scale",

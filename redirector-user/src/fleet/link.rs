@@ -54,9 +54,14 @@ pub async fn keep_up(fleet: Arc<Fleet>, board: Arc<Board>) {
 }
 
 async fn run(fleet: &Fleet, board: &Board) -> anyhow::Result<Infallible> {
-    let session = Arc::new(Session::open(&fleet.config, &fleet.node).await?);
-    fleet.report_self(&session).await?;
-    let (watch, records) = read_all(&session.state).await?;
+    let opening = async {
+        let session = Arc::new(Session::open(&fleet.config, &fleet.node).await?);
+        fleet.report_self(&session).await?;
+        anyhow::Ok((read_all(&session.state).await?, session))
+    };
+    let limit = TIMEOUT * (3 + fleet.config.nats.len() as u32);
+    let opened = timeout(limit, opening).await;
+    let ((watch, records), session) = opened.context("it did not answer in time")??;
     let seen = records.values().map(|entry| entry.revision).max();
     let seen = AtomicU64::new(seen.unwrap_or(0));
 
@@ -78,14 +83,15 @@ async fn run(fleet: &Fleet, board: &Board) -> anyhow::Result<Infallible> {
 pub(super) async fn read_all(
     bucket: &kv::Store,
 ) -> anyhow::Result<(kv::Watch, BTreeMap<String, kv::Entry>)> {
-    let is_empty = bucket.stream.get_info().await?.state.messages == 0;
+    let stream = bucket.stream.get_info().await?.state;
     let mut watch = bucket.watch_with_history(">").await?;
     let mut entries = BTreeMap::new();
-    let mut complete = is_empty;
+    let mut complete = stream.messages == 0;
     while !complete {
         let entry = timeout(TIMEOUT, watch.next()).await.ok().flatten();
         let entry = entry.context("the watch stalled")??;
-        complete = entry.seen_current;
+        // The server's count of what is to come can stay above zero.
+        complete = entry.seen_current || entry.revision >= stream.last_sequence;
         entries.insert(entry.key.clone(), entry);
         ensure!(entries.len() <= MAX_RECORDS, "a bucket has too many keys");
     }

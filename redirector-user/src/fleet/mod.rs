@@ -6,7 +6,7 @@
 mod link;
 mod nodes;
 mod objects;
-mod record;
+pub mod record;
 mod session;
 mod status;
 

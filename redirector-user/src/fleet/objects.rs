@@ -6,6 +6,7 @@ use std::{
 };
 
 use anyhow::Context;
+use base64::{Engine, engine::general_purpose::URL_SAFE};
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 use tokio::{io::AsyncReadExt, time::timeout};
@@ -39,8 +40,9 @@ impl Fleet {
     pub async fn download(&self, name: &str) -> Result<Vec<u8>, Error> {
         let download = self.call(TRANSFER, |session| async move {
             let object = session.objects.get(name).await?;
-            let mut packed = Vec::with_capacity(object.info.size.min(1 << 24));
-            let mut object = object.take(MAX_DOCUMENT as u64);
+            let size = object.info.size.min(MAX_DOCUMENT);
+            let mut packed = Vec::with_capacity(size.min(1 << 24));
+            let mut object = object.take(size as u64);
             loop {
                 let read = timeout(TIMEOUT, object.read_buf(&mut packed)).await;
                 if read.context("the download stalled")?? == 0 {
@@ -54,14 +56,17 @@ impl Fleet {
     /// Removes an object with every trace of it. What a failure leaves is for [`Self::sweep`].
     pub async fn discard(&self, name: &str) {
         let discard = self.call(TIMEOUT * 2, |session| async move {
-            // The store's own `delete` leaves a marker for each name, for ever.
-            let info = session.objects.info(name).await?;
-            for subject in [
-                format!("$O.{}.C.{}", info.bucket, info.nuid),
-                format!("$O.{}.M.{}", info.bucket, base64_url(name.as_bytes())),
-            ] {
-                session.object_stream.purge().filter(subject).await?;
-            }
+            // The store's own `delete` purges by subject, which a restart of NATS 2.9.10 replays
+            // on all subjects. It also leaves a marker for each name, for ever.
+            let (info, stream) = (session.objects.info(name).await?, &session.object_stream);
+            let chunks = format!("$O.{}.C.{}", info.bucket, info.nuid);
+            let mut rollup = async_nats::HeaderMap::new();
+            rollup.insert("Nats-Rollup", "sub");
+            let marker = (session.context).publish_with_headers(chunks, rollup, Bytes::new());
+            stream.delete_message(marker.await?.await?.sequence).await?;
+            let meta = format!("$O.{}.M.{}", info.bucket, URL_SAFE.encode(name));
+            let meta = stream.get_last_raw_message_by_subject(&meta).await?;
+            stream.delete_message(meta.sequence).await?;
             Ok(())
         });
         if let Err(cause) = discard.await {
@@ -92,18 +97,4 @@ pub fn owns(owner: &str, object: &str) -> bool {
     object
         .split_once('/')
         .is_some_and(|(start, _)| start == owner)
-}
-
-/// How the object store spells a name in a subject (RFC 4648 §5).
-fn base64_url(bytes: &[u8]) -> String {
-    const DIGITS: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
-    let group = |chunk: &[u8]| {
-        let byte = |at: usize| usize::from(chunk.get(at).copied().unwrap_or(0));
-        let bits = byte(0) << 16 | byte(1) << 8 | byte(2);
-        std::array::from_fn::<_, 4, _>(|at| match at <= chunk.len() {
-            true => char::from(DIGITS[bits >> (18 - 6 * at) & 63]),
-            false => '=',
-        })
-    };
-    bytes.chunks(3).flat_map(group).collect()
 }

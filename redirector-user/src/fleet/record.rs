@@ -76,7 +76,7 @@ impl Fleet {
         Err(Error::Unavailable("too many nodes write at once".into()))
     }
 
-    /// Not the bucket's own `entry`, which any replica may answer, however far behind it is.
+    /// Not the bucket's own `entry`: in a bucket made by hand, a replica that is behind may answer.
     async fn latest(&self, key: &str) -> Result<(u64, Bytes), Error> {
         let read = self.call(TIMEOUT, |session| async move {
             let (bucket, stream) = (&session.state, &session.state.stream);
@@ -110,23 +110,19 @@ impl<T: DeserializeOwned> Watch<T> {
         self.bytes.mark_changed();
     }
 
-    pub fn has_news(&self) -> bool {
-        self.bytes.has_changed().unwrap_or(false)
-    }
-
     /// The record as last seen, if it could be read.
     pub fn current(&self) -> Option<T> {
         decode(self.bytes.borrow().as_ref()?).ok()?
     }
 }
 
-pub(super) fn encode(record: &impl Serialize) -> Bytes {
+pub fn encode(record: &impl Serialize) -> Bytes {
     let envelope = json!({ "format": FORMAT, "record": record });
     envelope.to_string().into()
 }
 
 /// A deleted key has no bytes. No message quotes the record, which may be a secret.
-pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<Option<T>, Error> {
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<Option<T>, Error> {
     #[derive(Deserialize)]
     struct Envelope {
         format: u32,

@@ -1,14 +1,22 @@
 //! One connection to NATS, with the fleet's three buckets.
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 use async_nats::{
-    ConnectOptions, Event, ServerAddr,
-    jetstream::{self, kv, object_store},
+    Client, ConnectOptions, Event, ServerAddr,
+    jetstream::{self, kv, object_store, stream},
 };
 use tokio::sync::Notify;
 
+use super::describe;
 use crate::{base::text, config::fleet::Fleet, transport::tls};
 
 /// For one request.
@@ -22,7 +30,8 @@ pub struct Session {
     pub nodes: kv::Store,
     pub objects: object_store::ObjectStore,
     /// The stream beneath `objects`.
-    pub object_stream: jetstream::stream::Stream<()>,
+    pub object_stream: stream::Stream,
+    pub context: jetstream::Context,
     pub disconnected: Arc<Notify>,
 }
 
@@ -32,40 +41,60 @@ pub fn check(config: &Fleet) -> anyhow::Result<()> {
 }
 
 impl Session {
-    /// The files are read anew each time, so that they can be rotated without a restart.
     pub async fn open(config: &Fleet, node: &str) -> anyhow::Result<Self> {
         let disconnected = Arc::new(Notify::new());
-        let signal = Arc::clone(&disconnected);
-        let options = options(config)?.event_callback(move |event| {
-            if matches!(event, Event::Disconnected | Event::Closed) {
-                signal.notify_one();
-            }
-            std::future::ready(())
-        });
-        let servers = config.nats.iter().cloned().map(ServerAddr::from_url);
-        let servers = servers.collect::<Result<Vec<_>, _>>()?;
-        let options = options.name(format!("redirector {node}"));
-        let client = options.connect(servers).await.context("cannot connect")?;
-
+        let client = connect_any(config, node, &disconnected).await?;
         let server = client.server_info();
         let replicas = (config.replicas).unwrap_or(if server.cluster.is_some() { 3 } else { 1 });
         let mut context = jetstream::new(client);
         context.set_timeout(TIMEOUT);
-        let buckets = Buckets {
-            context,
-            prefix: &config.name,
-            replicas,
-        };
-        let stream = format!("OBJ_{}-advertisements", config.name);
+
+        let bucket = |name| format!("{}-{name}", config.name);
+        let (state, nodes, objects) = (bucket("state"), bucket("nodes"), bucket("advertisements"));
+        let ensure = |stream| ensure_stream(&context, stream, replicas);
+        ensure(key_value_stream(&state, Duration::ZERO)).await?;
+        ensure(key_value_stream(&nodes, NODE_MEMORY)).await?;
         Ok(Self {
             server: server.server_name,
-            state: buckets.key_value("state", Duration::ZERO).await?,
-            nodes: buckets.key_value("nodes", NODE_MEMORY).await?,
-            objects: buckets.objects("advertisements").await?,
-            object_stream: buckets.context.get_stream_no_info(stream).await?,
+            object_stream: ensure(object_stream(&objects)).await?,
+            objects: context.get_object_store(objects).await?,
+            state: context.get_key_value(state).await?,
+            nodes: context.get_key_value(nodes).await?,
+            context,
             disconnected,
         })
     }
+}
+
+/// Tries the servers in a random order. The files are read anew each time, so that they can be
+/// rotated without a restart.
+async fn connect_any(
+    config: &Fleet,
+    node: &str,
+    disconnected: &Arc<Notify>,
+) -> anyhow::Result<Client> {
+    let (mut servers, mut failures) = (config.nats.clone(), Vec::new());
+    fastrand::shuffle(&mut servers);
+    for url in servers {
+        let (signal, connected) = (Arc::clone(disconnected), Arc::new(AtomicBool::new(false)));
+        let options = options(config)?.event_callback(move |event| {
+            match event {
+                Event::Connected => connected.store(true, Relaxed),
+                Event::Disconnected | Event::Closed if connected.load(Relaxed) => {
+                    signal.notify_one()
+                }
+                _ => {}
+            }
+            std::future::ready(())
+        });
+        let options = options.name(format!("redirector {node}"));
+        match options.connect(ServerAddr::from_url(url.clone())?).await {
+            Ok(client) => return Ok(client),
+            Err(cause) => failures.push(format!("{url}: {}", describe(&cause.into()))),
+        }
+    }
+    failures.sort();
+    bail!("cannot connect to {}", failures.join(", nor "))
 }
 
 fn options(config: &Fleet) -> anyhow::Result<ConnectOptions> {
@@ -98,56 +127,42 @@ fn options(config: &Fleet) -> anyhow::Result<ConnectOptions> {
     Ok(options)
 }
 
-/// Opens buckets, and makes those that are missing. One that exists is left as it is.
-struct Buckets<'a> {
-    context: jetstream::Context,
-    prefix: &'a str,
-    replicas: usize,
+/// Makes a bucket's stream if it is missing. One that exists is left as it is.
+///
+/// The client's own calls to make buckets ask for account details that NATS 2.9 does not give.
+async fn ensure_stream(
+    context: &jetstream::Context,
+    stream: stream::Config,
+    num_replicas: usize,
+) -> anyhow::Result<stream::Stream> {
+    let name = stream.name.clone();
+    let stream = stream::Config {
+        num_replicas,
+        discard: stream::DiscardPolicy::New,
+        allow_rollup: true,
+        // So that the leader answers each read, and not a replica that may be behind.
+        allow_direct: false,
+        ..stream
+    };
+    let opened = context.get_or_create_stream(stream).await;
+    opened.with_context(|| format!("cannot open the stream {name}"))
 }
 
-impl Buckets<'_> {
-    async fn key_value(&self, name: &str, max_age: Duration) -> anyhow::Result<kv::Store> {
-        let bucket = format!("{}-{name}", self.prefix);
-        let opened = match self.context.get_key_value(&bucket).await {
-            Err(cause) if is_missing(&cause) => {
-                let config = kv::Config {
-                    bucket: bucket.clone(),
-                    max_age,
-                    num_replicas: self.replicas,
-                    ..kv::Config::default()
-                };
-                let created = self.context.create_key_value(config).await;
-                created.map_err(anyhow::Error::new)
-            }
-            found => found.map_err(anyhow::Error::new),
-        };
-        opened.with_context(|| format!("cannot open the bucket {bucket}"))
-    }
-
-    async fn objects(&self, name: &str) -> anyhow::Result<object_store::ObjectStore> {
-        let bucket = format!("{}-{name}", self.prefix);
-        let opened = match self.context.get_object_store(&bucket).await {
-            Err(cause) if is_missing(&cause) => {
-                let config = object_store::Config {
-                    bucket: bucket.clone(),
-                    num_replicas: self.replicas,
-                    ..object_store::Config::default()
-                };
-                let created = self.context.create_object_store(config).await;
-                created.map_err(anyhow::Error::new)
-            }
-            found => found.map_err(anyhow::Error::new),
-        };
-        opened.with_context(|| format!("cannot open the bucket {bucket}"))
+fn key_value_stream(bucket: &str, max_age: Duration) -> stream::Config {
+    stream::Config {
+        name: format!("KV_{bucket}"),
+        subjects: vec![format!("$KV.{bucket}.>")],
+        max_messages_per_subject: 1,
+        max_age,
+        deny_delete: true,
+        ..stream::Config::default()
     }
 }
 
-fn is_missing(cause: &impl std::error::Error) -> bool {
-    use jetstream::context::{GetStreamError, GetStreamErrorKind};
-    let cause = cause.source().and_then(|source| source.downcast_ref());
-    matches!(
-        cause.map(GetStreamError::kind),
-        Some(GetStreamErrorKind::JetStream(error))
-            if error.error_code() == jetstream::ErrorCode::STREAM_NOT_FOUND
-    )
+fn object_stream(bucket: &str) -> stream::Config {
+    stream::Config {
+        name: format!("OBJ_{bucket}"),
+        subjects: vec![format!("$O.{bucket}.C.>"), format!("$O.{bucket}.M.>")],
+        ..stream::Config::default()
+    }
 }

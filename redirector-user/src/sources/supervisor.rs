@@ -148,6 +148,8 @@ impl Intake {
                     () = lease.keep() => {}
                     () = peer::follow(slot, dcdn, Some(&lease)) => {}
                 }
+                // The others get the first chance.
+                tokio::time::sleep(shared.fleet.beat()).await;
             }
         };
         tokio::join!(slot.watch_age(dcdn), shared.follow(), take_turns);

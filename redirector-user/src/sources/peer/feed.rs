@@ -158,7 +158,7 @@ impl<'a> Feed<'a> {
 
     pub fn fail(&self, cause: &anyhow::Error) {
         match self.lease {
-            Some(lease) => lease.fail(cause),
+            Some(lease) => lease.fail(cause, retry_after(cause).is_some()),
             None => self.slot.fail(cause),
         }
     }

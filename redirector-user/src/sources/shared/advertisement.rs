@@ -44,6 +44,9 @@ pub struct Entry {
 pub struct Published {
     pub label: Label,
     object: String,
+    /// A node could not get the object, so any that has the edition should upload it again.
+    #[serde(default)]
+    missing: bool,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -68,6 +71,11 @@ pub struct Shared {
 impl Entry {
     fn serial(&self) -> u64 {
         self.edition.as_ref().map_or(0, |it| it.label.serial)
+    }
+
+    fn lacks(&self, serial: u64) -> bool {
+        let is_missing = self.edition.as_ref().is_some_and(|it| it.missing);
+        serial > self.serial() || (serial == self.serial() && is_missing)
     }
 }
 
@@ -132,9 +140,14 @@ impl Shared {
                 serial: serial(&entry)?,
                 ..edition.label.clone()
             };
-            (entry.checked, entry.error) = (label.updated, None);
-            let object = object.clone();
-            superseded = entry.edition.replace(Published { label, object });
+            if label.serial != entry.serial() {
+                (entry.checked, entry.error) = (label.updated, None);
+            }
+            superseded = entry.edition.replace(Published {
+                label,
+                object: object.clone(),
+                missing: false,
+            });
             Some(entry)
         });
         // After an error the record may name the object, so it stays.
@@ -166,7 +179,7 @@ impl Shared {
     pub async fn follow(self: &Arc<Self>) {
         let mut watch = self.watch();
         let mut backoff = Backoff::new(Duration::from_millis(100), self.fleet.lease());
-        let mut refused = None;
+        let (mut refused, mut failures) = (None, 0_u32);
         loop {
             let entry = watch.next().await;
             drop(self.publishing.lock().await);
@@ -181,17 +194,22 @@ impl Shared {
                     continue;
                 }
             };
-            match outcome {
-                Ok(()) => backoff.reset(),
-                Err(cause) => {
-                    // An object goes when a newer one comes, which is no fault.
-                    if !watch.has_news() {
-                        self.slot.fail(&cause);
-                        let _ = tokio::time::timeout(backoff.failed(None), watch.next()).await;
-                    }
-                    watch.repeat();
-                }
+            let Err(cause) = outcome else {
+                backoff.reset();
+                failures = 0;
+                continue;
+            };
+            // An object goes when a newer one comes, and reaches some replicas late.
+            failures = failures.saturating_add(1);
+            if failures > 2 {
+                self.slot.fail(&cause);
             }
+            // Ever more rarely, as the fault may be this node's.
+            if failures > 2 && failures.is_power_of_two() {
+                self.report_missing(watch.current()).await;
+            }
+            let _ = tokio::time::timeout(backoff.failed(None), watch.next()).await;
+            watch.repeat();
         }
     }
 
@@ -212,7 +230,11 @@ impl Shared {
         let theirs = &published.label;
         match own {
             Some(own) if own.serial > theirs.serial => return self.restore().await,
-            Some(own) if (own.serial, &own.version) == (theirs.serial, &theirs.version) => {}
+            Some(own) if (own.serial, &own.version) == (theirs.serial, &theirs.version) => {
+                if published.missing {
+                    self.restore().await?;
+                }
+            }
             _ if refused.as_ref() == Some(&published.object) => return Ok(()),
             _ => match self.fetch(&published, entry.checked).await {
                 Err(cause) if is_outage(&cause) => return Err(cause),
@@ -228,6 +250,22 @@ impl Shared {
         Ok(())
     }
 
+    async fn report_missing(&self, seen: Option<Entry>) {
+        let own = self.slot.held().map_or(0, |held| held.label.serial);
+        let wanted = seen.and_then(|entry| entry.edition);
+        let Some(wanted) = wanted.filter(|it| it.label.serial > own && !it.missing) else {
+            return;
+        };
+        let mark = self.fleet.modify(&self.key, |entry: Option<Entry>| {
+            let mut entry = entry?;
+            let published = entry.edition.as_mut();
+            published.filter(|it| it.object == wanted.object)?.missing = true;
+            Some(entry)
+        });
+        // The next failure tries again.
+        let _ = mark.await;
+    }
+
     /// Another node's word counts for no more than the peer's own.
     async fn fetch(&self, published: &Published, checked: u64) -> anyhow::Result<()> {
         let label = published.label.clone();
@@ -241,22 +279,25 @@ impl Shared {
         self.slot.adopt(advertisement, edition, checked).await
     }
 
-    /// Puts this node's stored edition in the record, if that is behind it or has none.
+    /// Puts this node's stored edition in the record, if that lacks it.
     async fn restore(self: &Arc<Self>) -> anyhow::Result<()> {
-        tokio::time::sleep(stagger(&self.fleet)).await;
-        let entry = match self.fleet.read::<Entry>(&self.key).await {
-            Err(fleet::Error::Damaged(_)) => Entry::default(),
-            entry => entry?.unwrap_or_default(),
-        };
         let held = self.slot.held().map(|held| held.label.serial.max(1));
-        if held.is_none_or(|serial| serial <= entry.serial()) {
-            return Ok(());
+        let is_ahead = |entry: &Entry| held.filter(|&serial| entry.lacks(serial));
+        // Mostly it is only the watch that is behind.
+        for wait in [Duration::ZERO, stagger(&self.fleet)] {
+            tokio::time::sleep(wait).await;
+            let entry = match self.fleet.read::<Entry>(&self.key).await {
+                Err(fleet::Error::Damaged(_)) => Entry::default(),
+                entry => entry?.unwrap_or_default(),
+            };
+            if is_ahead(&entry).is_none() {
+                return Ok(());
+            }
         }
         let slot = Arc::clone(&self.slot);
         let stored = blocking(move || slot.stored()).await;
         let edition = stored.filter(|edition| Some(edition.label.serial.max(1)) == held);
         let edition = edition.context("the fleet lacks its advertisement, which is not on disk")?;
-        let is_ahead = |entry: &Entry| held.filter(|&serial| serial > entry.serial());
         if self.replace(&edition, is_ahead).await?.is_some() {
             tracing::info!("dCDN {}: gave the fleet its advertisement", self.slot.name);
         }

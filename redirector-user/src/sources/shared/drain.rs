@@ -62,8 +62,11 @@ async fn step(
     // A drain from before the fleet counts where the fleet has no word.
     own.serial = own.serial.max(own.drained.into());
     if shared.serial < own.serial {
-        sleep(stagger(fleet)).await;
         let is_ahead = |old: Option<Drain>| old.unwrap_or_default().serial < own.serial;
+        // Mostly it is only the watch that is behind.
+        if fleet.read(&key(name)).await.map_or(true, is_ahead) {
+            sleep(stagger(fleet)).await;
+        }
         let restore = |old| is_ahead(old).then_some(own);
         fleet.modify(&key(name), restore).await?;
     } else if shared != own {

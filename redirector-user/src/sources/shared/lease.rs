@@ -20,6 +20,9 @@ use crate::{
     transport::client::jitter,
 };
 
+/// A holder that has failed for this many leases lets another node try: the fault may be its own.
+const FAILING_LEASES: u32 = 3;
+
 pub struct Lease {
     shared: Arc<Shared>,
     term: u64,
@@ -34,6 +37,7 @@ struct News {
     /// The version that the dCDN last vouched for, and when.
     vouched: Option<(String, u64)>,
     error: Option<String>,
+    failing_since: Option<Instant>,
 }
 
 impl Lease {
@@ -80,8 +84,8 @@ impl Lease {
             term,
             note: entry.note,
             news: watch::Sender::new(News {
-                vouched: None,
                 error: entry.error,
+                ..News::default()
             }),
         })
     }
@@ -92,9 +96,15 @@ impl Lease {
         let (mut urgent, mut renewed) = (self.news.subscribe(), Instant::now());
         loop {
             let _ = timeout(fleet.beat(), urgent.changed()).await;
+            let failing_since = self.news.borrow().failing_since;
+            if failing_since.is_some_and(|since| since.elapsed() > fleet.lease() * FAILING_LEASES) {
+                // If this fails, the lease runs out instead.
+                let _ = self.write(|entry| entry.holder = None).await;
+                break;
+            }
             let attempt = Instant::now();
             let renewal = self.write(|entry| {
-                let News { vouched, error } = self.news.borrow().clone();
+                let News { vouched, error, .. } = self.news.borrow().clone();
                 let published = entry.edition.as_ref().map(|it| &it.label.version);
                 if let Some((_, at)) = vouched.filter(|(version, _)| Some(version) == published) {
                     entry.checked = at.max(entry.checked);
@@ -123,19 +133,25 @@ impl Lease {
             let published = shared.publish(advertisement, edition, Some(self.term));
             published.await?;
         }
-        self.tell(|news| (news.vouched, news.error) = (Some((version, now())), None));
+        self.tell(|news| news.vouched = Some((version, 0)));
+        self.confirm();
         Ok(())
     }
 
     pub fn confirm(&self) {
         self.tell(|news| {
             news.vouched.iter_mut().for_each(|(_, at)| *at = now());
-            news.error = None;
+            (news.error, news.failing_since) = (None, None);
         });
     }
 
-    pub fn fail(&self, cause: &anyhow::Error) {
-        self.tell(|news| news.error = Some(printable(&format!("{cause:#}"))));
+    /// A dCDN that asked to be left alone is not handed to a node that would not know.
+    pub fn fail(&self, cause: &anyhow::Error, asked_to_wait: bool) {
+        self.tell(|news| {
+            news.error = Some(printable(&format!("{cause:#}")));
+            let since = news.failing_since.unwrap_or_else(Instant::now);
+            news.failing_since = (!asked_to_wait).then_some(since);
+        });
     }
 
     pub async fn leave_note(&self, note: Value) -> anyhow::Result<()> {

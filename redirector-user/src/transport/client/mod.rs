@@ -4,7 +4,7 @@
 //! [`Client::send`], which keeps to the peer's origin and gives credentials to no other.
 
 mod message;
-mod timing;
+pub mod timing;
 
 use std::{sync::Arc, time::Duration};
 

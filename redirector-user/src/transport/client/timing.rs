@@ -37,7 +37,7 @@ impl CacheControl {
 }
 
 /// RFC 9110 §10.2.3: seconds or a date.
-pub(super) fn retry_after(headers: &HeaderMap, now: SystemTime) -> Option<Duration> {
+pub fn retry_after(headers: &HeaderMap, now: SystemTime) -> Option<Duration> {
     let text = headers.get(header::RETRY_AFTER)?.to_str().ok()?.trim();
     let until = || {
         httpdate::parse_http_date(text)

@@ -1,0 +1,149 @@
+//! A one-prefix JSON Patch on an ALTO update stream, against the start-up time on the same table.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use redirector_lab::{Signal, Table, fci, wait_for};
+use serde_json::{Value, json};
+
+use super::Bench;
+use super::control::{self, FIRST_ANSWER};
+use crate::race::{Race, Started};
+use crate::report::{Findings, Unit};
+use crate::servers::{Contender, Probe};
+use crate::workload::Size;
+
+const PATCH: &str = "One-prefix patch";
+const SHARE: &str = "Of the start-up time";
+const MEMORY: &str = "Process and maps, streaming";
+/// In each round. Their median is the round's value.
+const PATCHES: usize = 5;
+
+pub fn run(bench: &Bench) -> Result<Findings> {
+    let mut race = Race::new(bench, &[Size::World], &[Contender::Indexed], &[]);
+    race.contenders.retain(|contender| contender.is_ours());
+    let mut findings = Findings::default();
+    race.each_start(bench, &mut findings, |started, findings| {
+        control::record_start(started, findings)?;
+        record_patches(bench, started, findings)
+    })?;
+    findings.grids = vec![findings.medians(&[FIRST_ANSWER, PATCH, SHARE, MEMORY])];
+    Ok(findings)
+}
+
+fn record_patches(bench: &Bench, started: &mut Started, findings: &mut Findings) -> Result<()> {
+    let (workload, client) = (started.workload, bench.testbed.link.client_v4());
+    let mut stream = restart_on_a_stream(bench, started)?;
+    let first = workload.table.routes[0].0.addr();
+    Probe::new(&client, first, workload.model.target(first))?.first_answer(|| Ok(()))?;
+
+    // Each patch gives a prefix to the last capability, which wins a tie.
+    let labels = workload.table.by_label();
+    let target = Table::target("patched");
+    let path = format!(
+        "/cdni-advertisement/capabilities-with-footprints/{}/footprints/0/footprint-value/-",
+        labels.len()
+    );
+    let routes = workload.table.routes.iter();
+    let is_ipv4 = |route: &&(ipnet::IpNet, String)| route.0.addr().is_ipv4();
+    let is_on_top = |route: &&(ipnet::IpNet, String)| {
+        let inside = |other: &&(ipnet::IpNet, String)| route.0.contains(&other.0);
+        workload.table.routes.iter().filter(inside).count() == 1
+    };
+    let step = routes.len() / (4 * PATCHES);
+    let mut times = Vec::new();
+    for (prefix, _) in routes
+        .step_by(step.max(1))
+        .filter(is_ipv4)
+        .filter(is_on_top)
+        .take(PATCHES)
+    {
+        let mut probe = Probe::new(&client, prefix.addr(), &target)?;
+        let patch = json!([{ "op": "add", "path": path, "value": prefix.to_string() }]);
+        bench.settle()?;
+        let start = Instant::now();
+        send(&mut stream, "json-patch", &patch)?;
+        times.push(probe.first_answer(|| Ok(()))? - start);
+    }
+    times.sort();
+    eprintln!("      patches live after {times:.0?}");
+    let time = times
+        .get(times.len() / 2)
+        .context("no IPv4 prefix to patch")?;
+
+    bench.settle()?;
+    let maps = started.server.map_bytes()?;
+    let process = started.server.process()?.context("no process")?;
+    let memory = process.memory("VmRSS")? + maps;
+    let startup = started.startup.as_ref().context("no start-up time")?;
+    for (measure, unit, value) in [
+        (PATCH, Unit::Seconds, time.as_secs_f64()),
+        (
+            SHARE,
+            Unit::Share,
+            time.div_duration_f64(startup.first_answer),
+        ),
+        (MEMORY, Unit::Bytes, memory as f64),
+    ] {
+        findings.record(&workload.name, measure, started.contender, unit, value);
+    }
+    Ok(())
+}
+
+/// Starts the router again with an ALTO server as its source, and sends the table in full.
+fn restart_on_a_stream(bench: &Bench, started: &mut Started) -> Result<TcpStream> {
+    let listener = (bench.testbed.server).enter(|| Ok(TcpListener::bind("127.0.0.1:0")?))?;
+    listener.set_nonblocking(true)?;
+    let router = started.server.router().context("not ours")?;
+    let source = format!("alto = \"http://{}/\"", listener.local_addr()?);
+    let config = std::fs::read_to_string(router.config_path())?;
+    router.configure(&config.replace("file = \"world.json\"", &source))?;
+    let process = started.server.process()?.context("no process")?;
+    process.end_with(Signal::SIGTERM)?;
+    started.server.spawn()?;
+
+    let directory = json!({ "resources": {
+        "fci": { "uri": "/fci", "media-type": "application/alto-cdni+json" },
+        "updates": { "uri": "/updates", "media-type": "text/event-stream", "uses": ["fci"] },
+    }});
+    let mut call = accept(&listener, "application/alto-directory+json")?;
+    call.write_all(directory.to_string().as_bytes())?;
+    drop(call);
+
+    let mut capabilities = started.workload.table.capabilities();
+    capabilities.push(fci::redirect(&Table::target("patched")).cidrs(["203.0.113.0/24"]));
+    let whole = json!({ "capabilities-with-footprints": Value::from_iter(capabilities) });
+    let mut stream = accept(&listener, "text/event-stream")?;
+    send(
+        &mut stream,
+        "alto-cdni",
+        &json!({ "cdni-advertisement": whole }),
+    )?;
+    Ok(stream)
+}
+
+/// Reads the next request, and sends the head of a response that lasts as long as the connection.
+fn accept(listener: &TcpListener, media_type: &str) -> Result<TcpStream> {
+    let (mut socket, _) = wait_for("the router's call", || Ok(listener.accept()?))?;
+    socket.set_nodelay(true)?;
+    let (mut reader, mut length) = (BufReader::new(&socket), 0);
+    for line in reader.by_ref().lines().map_while(Result::ok) {
+        match line.strip_prefix("content-length: ") {
+            Some(number) => length = number.parse()?,
+            None if line.is_empty() => break,
+            None => {}
+        }
+    }
+    reader.read_exact(&mut vec![0; length])?;
+    let head =
+        format!("HTTP/1.1 200 OK\r\nconnection: close\r\ncontent-type: {media_type}\r\n\r\n");
+    socket.write_all(head.as_bytes())?;
+    Ok(socket)
+}
+
+fn send(stream: &mut TcpStream, media_type: &str, data: &Value) -> Result<()> {
+    let event = format!("event: application/{media_type}+json,fci\ndata: {data}\n\n");
+    Ok(stream.write_all(event.as_bytes())?)
+}

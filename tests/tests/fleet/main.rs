@@ -1,0 +1,6 @@
+//! Routers in native XDP that share their state on a real NATS cluster, each in a namespace.
+
+mod faults;
+mod records;
+mod scene;
+mod sharing;
