@@ -42,7 +42,7 @@ pub use self::{
 };
 use crate::{config::Config, live::Live};
 
-/// Serves until it is dropped.
+/// Serves until it is stopped or dropped.
 pub struct Server {
     stop: CancellationToken,
     sockets: Vec<Arc<UdpSocket>>,
@@ -99,15 +99,21 @@ impl Server {
     pub fn tail(&self, sample: u32) -> mpsc::Receiver<TailEntry> {
         self.collector.tail(sample.max(1))
     }
-}
 
-impl Drop for Server {
-    fn drop(&mut self) {
+    /// Stops serving, and waits briefly for the dnstap stream to be completed.
+    pub fn stop(&self) {
         self.stop.cancel();
         for socket in &self.sockets {
             // This wakes the worker, although it reports that the socket is not connected.
             let _ = SockRef::from(socket).shutdown(Shutdown::Read);
         }
+        self.collector.stop();
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.stop();
     }
 }
 

@@ -1,6 +1,6 @@
 //! Splits a zone file into entries and words (RFC 1035 §5.1).
 
-use std::{fmt::Write, iter::Peekable, str::Bytes};
+use std::{iter::Peekable, str::Chars};
 
 /// Four times the longest record, as each byte may be written as `\DDD`.
 const MAX_ENTRY: usize = 4 << 16;
@@ -16,23 +16,23 @@ pub struct Entry {
 
 /// Yields each entry, or what is wrong with it, with the number of its first line.
 pub struct Entries<'a> {
-    bytes: Peekable<Bytes<'a>>,
+    chars: Peekable<Chars<'a>>,
     line: usize,
 }
 
 impl<'a> Entries<'a> {
     pub fn new(text: &'a str) -> Self {
         Self {
-            bytes: text.bytes().peekable(),
+            chars: text.chars().peekable(),
             line: 1,
         }
     }
 
     fn entry(&mut self) -> Result<Entry, &'static str> {
-        let indented = matches!(self.bytes.peek(), Some(b' ' | b'\t'));
+        let indented = self.chars.peek().is_some_and(|first| first.is_whitespace());
         let (mut words, mut depth, mut size) = (Vec::new(), 0u32, 0);
-        while let Some(&byte) = self.bytes.peek() {
-            if !ends_word(byte) {
+        while let Some(&symbol) = self.chars.peek() {
+            if !ends_word(symbol) {
                 let word = self.word()?;
                 size += word.len() + 1;
                 if size > MAX_ENTRY {
@@ -41,19 +41,19 @@ impl<'a> Entries<'a> {
                 words.push(word);
                 continue;
             }
-            self.bytes.next();
-            match byte {
-                b'(' => depth += 1,
-                b')' => depth = depth.checked_sub(1).ok_or("a ')' has no '('")?,
-                b';' => {
+            self.chars.next();
+            match symbol {
+                '(' => depth += 1,
+                ')' => depth = depth.checked_sub(1).ok_or("a ')' has no '('")?,
+                ';' => {
                     while self
-                        .bytes
-                        .next_if(|next| !matches!(next, b'\r' | b'\n'))
+                        .chars
+                        .next_if(|next| !matches!(next, '\r' | '\n'))
                         .is_some()
                     {}
                 }
-                b'\r' if self.bytes.peek() == Some(&b'\n') => {}
-                b'\r' | b'\n' => {
+                '\r' if self.chars.peek() == Some(&'\n') => {}
+                '\r' | '\n' => {
                     self.line += 1;
                     if depth == 0 {
                         break;
@@ -70,28 +70,32 @@ impl<'a> Entries<'a> {
 
     fn word(&mut self) -> Result<String, &'static str> {
         let (mut word, mut quoted) = (String::new(), false);
-        while let Some(byte) = self.bytes.next_if(|&byte| quoted || !ends_word(byte)) {
-            let escaped = byte == b'\\';
-            let byte = if escaped {
-                self.bytes.next().unwrap_or(b'\n')
+        while let Some(symbol) = self.chars.next_if(|&symbol| quoted || !ends_word(symbol)) {
+            let escaped = symbol == '\\';
+            let symbol = if escaped {
+                self.chars.next().unwrap_or('\n')
             } else {
-                byte
+                symbol
             };
-            match byte {
-                b'\r' | b'\n' if escaped => {
+            match symbol {
+                '\r' | '\n' if escaped => {
                     return Err("a line ends with '\\'; use parentheses to continue it");
                 }
-                b'\r' | b'\n' => break,
-                b' '..=b'~' => {
+                '\r' | '\n' => break,
+                ' '..='~' => {
                     word.extend(escaped.then_some('\\'));
-                    word.push(byte.into());
+                    word.push(symbol);
                 }
-                _ => drop(write!(word, "\\{byte:03}")),
+                _ => {
+                    for byte in symbol.encode_utf8(&mut [0; 4]).bytes() {
+                        word += &format!("\\{byte:03}");
+                    }
+                }
             }
             if word.len() > MAX_ENTRY {
                 return Err("the entry is longer than any record");
             }
-            if byte == b'"' && !escaped {
+            if symbol == '"' && !escaped {
                 if quoted {
                     return Ok(word);
                 }
@@ -106,8 +110,9 @@ impl<'a> Entries<'a> {
     }
 }
 
-fn ends_word(byte: u8) -> bool {
-    byte.is_ascii_whitespace() || matches!(byte, b'(' | b')' | b';')
+/// A no-break space counts as a blank: records pasted from a web page have them.
+fn ends_word(symbol: char) -> bool {
+    symbol.is_whitespace() || matches!(symbol, '(' | ')' | ';')
 }
 
 impl Iterator for Entries<'_> {
@@ -115,7 +120,7 @@ impl Iterator for Entries<'_> {
 
     fn next(&mut self) -> Option<Self::Item> {
         loop {
-            self.bytes.peek()?;
+            self.chars.peek()?;
             match (self.line, self.entry()) {
                 (_, Ok(entry)) if entry.words.is_empty() => {}
                 found => return Some(found),

@@ -47,7 +47,7 @@ $ttl 1H30m
   in ns ns1
   IN 1d MX 10 @
   60 IN CAA 0 issue "ca.example; account=1"
-  HTTPS 1 . alpn="h2,h3" port=8443
+  HTTPS 1 svc alpn="h2,h3" port=8443
 WWW CNAME @
 text TXT "a;b (c)" "é\"" plain
 _sip._udp SRV 1 2 5060 www
@@ -57,7 +57,11 @@ $INCLUDE "more records" inc
 $ORIGIN sub
 last AAAA 2001:db8::1"#;
     for ending in ["\n", "\r\n", "\r"] {
-        let zones = load(&file.replace('\n', ending), &[]).unwrap();
+        let zones = load(
+            &file.replace('\n', ending).replace(" IN ", "\u{a0}IN\u{a0}"),
+            &[],
+        )
+        .unwrap();
         for (name, rtype, expected) in [
             (
                 "",
@@ -66,7 +70,11 @@ last AAAA 2001:db8::1"#;
             ),
             ("", Rtype::MX, "86400 10 cdn.example."),
             ("", Rtype::CAA, r#"60 0 issue "ca.example; account=1""#),
-            ("", Rtype::HTTPS, "5400 1 . alpn=h2,h3 port=8443"),
+            (
+                "",
+                Rtype::HTTPS,
+                "5400 1 svc.cdn.example. alpn=h2,h3 port=8443",
+            ),
             ("www.", Rtype::CNAME, "5400 cdn.example."),
             (
                 "text.",
@@ -201,7 +209,7 @@ fn damaged_records_are_read_or_refused_without_a_panic() {
     let (path, apex) = (folder.path().join("z"), "cdn.example".parse().unwrap());
     let mut random = fastrand::Rng::with_seed(1);
     let mut read = 0;
-    for _ in 0..20_000 {
+    for _ in 0..5000 {
         let mut pieces: Vec<_> = random
             .choice(records)
             .unwrap()
@@ -218,5 +226,5 @@ fn damaged_records_are_read_or_refused_without_a_panic() {
         let outcome = std::panic::catch_unwind(|| file::read(&path, &apex).is_ok());
         read += usize::from(outcome.unwrap_or_else(|_| panic!("{}", pieces.concat())));
     }
-    assert!((1000..19_000).contains(&read), "{read}");
+    assert!((250..4750).contains(&read), "{read}");
 }

@@ -44,10 +44,10 @@ pub struct Log {
     stopping: AtomicBool,
 }
 
-/// The thread that hands samples to the readers. Dropping it ends the dnstap stream.
+/// The thread that hands samples to the readers.
 pub struct Collector {
     log: Arc<Log>,
-    thread: Option<JoinHandle<()>>,
+    thread: Mutex<Option<JoinHandle<()>>>,
 }
 
 impl Collector {
@@ -77,7 +77,7 @@ impl Collector {
             .context("cannot start the query log")?;
         Ok(Self {
             log,
-            thread: Some(thread),
+            thread: Mutex::new(Some(thread)),
         })
     }
 
@@ -89,15 +89,16 @@ impl Collector {
         let (sender, receiver) = mpsc::channel(QUEUE);
         lock(&self.log.tails).push((sample, sender));
         self.log.adjust_rate();
-        self.thread.iter().for_each(|it| it.thread().unpark());
+        lock(&self.thread)
+            .iter()
+            .for_each(|it| it.thread().unpark());
         receiver
     }
-}
 
-impl Drop for Collector {
-    fn drop(&mut self) {
+    /// Delivers what is left, and ends the dnstap stream.
+    pub fn stop(&self) {
         self.log.stopping.store(true, Relaxed);
-        if let Some(thread) = self.thread.take() {
+        if let Some(thread) = lock(&self.thread).take() {
             thread.thread().unpark();
             let _ = thread.join();
         }
