@@ -2,7 +2,6 @@
 
 mod check;
 #[expect(dead_code, reason = "some constants are for the XDP program alone")]
-#[path = "../../ebpf/src/layout.rs"]
 mod layout;
 mod load;
 mod xdp;
