@@ -4,6 +4,7 @@ mod bench;
 mod build;
 mod demo;
 mod load;
+mod package;
 mod shell;
 mod test;
 
@@ -24,6 +25,8 @@ enum Task {
     Load(load::Options),
     /// Measure the router beside gdnsd and Knot
     Bench(bench::Options),
+    /// Build the Debian package and the tarball
+    Package(package::Options),
 }
 
 fn main() -> ExitCode {
@@ -34,6 +37,7 @@ fn main() -> ExitCode {
         Task::Build(options) => build::run(&options),
         Task::Load(options) => load::run(&options),
         Task::Bench(options) => bench::run(&options),
+        Task::Package(options) => package::run(&options),
     };
     if let Err(error) = result {
         eprintln!("error: {error:#}");

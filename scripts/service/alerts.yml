@@ -1,0 +1,85 @@
+# Prometheus rules for redirector. RedirectorDown expects the scrape job to be called "redirector".
+groups:
+  - name: redirector
+    rules:
+      - alert: RedirectorDown
+        expr: up{job="redirector"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The agent does not answer. XDP may still serve its last table."
+
+      - alert: RedirectorNotReady
+        expr: redirector_ready == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The node is not ready for traffic. /readyz says why."
+
+      - alert: RedirectorXdpDetached
+        expr: redirector_xdp_mode{mode="none"} == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "XDP is not attached to {{ $labels.interface }}. Run redirector doctor."
+
+      - alert: RedirectorXdpUnpinned
+        expr: redirector_xdp_pinned == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "XDP would stop with the agent. Run redirector doctor."
+
+      - alert: RedirectorFastPathMissed
+        expr: |
+          sum without (reason) (rate(redirector_xdp_passed_up_total{reason=~"no-room|no-route|no-entry"}[5m]))
+            > 0.05 * sum without (path, outcome) (rate(redirector_dns_queries_total[5m]))
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "XDP passes up over 5% of queries that it should answer itself."
+
+      - alert: RedirectorQueriesFail
+        expr: |
+          sum without (path, outcome) (rate(redirector_dns_queries_total{outcome=~"servfail|failed"}[5m]))
+            > 0.01 * sum without (path, outcome) (rate(redirector_dns_queries_total[5m]))
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Over 1% of DNS queries fail. Check dns.backend."
+
+      # An update holds the old routes and the new for a moment.
+      - alert: RedirectorTrieFilling
+        expr: redirector_xdp_trie_entries / redirector_xdp_trie_capacity > 0.5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The trie is over half full. Raise xdp.trie-entries."
+
+      - alert: RedirectorReloadRefused
+        expr: redirector_reload_refused == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The last reload was refused, and a restart may fail. Run redirector check."
+
+      - alert: RedirectorAdvertisementErrors
+        expr: increase(redirector_advertisement_errors_total[10m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Advertisements of {{ $labels.dcdn }} keep failing. Its last good one is in use."
+
+      - alert: RedirectorDcdnDegraded
+        expr: redirector_dcdn_state{state=~"waiting|unhealthy|restrained"} == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.dcdn }} is {{ $labels.state }}, so it gets less traffic or none."
+
+      - alert: RedirectorFleetCutOff
+        expr: redirector_fleet_connected == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The node cannot reach NATS, and serves what it last knew."
