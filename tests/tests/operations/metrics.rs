@@ -1,0 +1,183 @@
+//! The metrics and the alert rules, as Prometheus and its tool read them.
+
+use std::fs::{self, File};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use redirector_lab::dns::Query;
+use redirector_lab::{Process, fci, output, scratch_dir, wait_for, workspace};
+use serde_json::{Value, json};
+
+use crate::{HOST, Site, curl};
+
+/// Turns on the parts that have metrics of their own. Nothing listens at the peers' addresses.
+const EVERYTHING: &str = r#"
+    health = { protocol = "tcp" }
+    telemetry = [{ url = "http://127.0.0.1:9/load" }]
+    [http]
+    listen = $HTTP
+    [peering]
+    listen = $PEERING
+    insecure = true
+    [fleet]
+    nats = ["nats://127.0.0.1:9"]
+"#;
+
+#[test]
+fn prometheus_counts_each_query_once() -> Result<()> {
+    let site = Site::start("[http]\nlisten = $HTTP")?;
+    let dir = scratch_dir()?;
+    let config = json!({
+        "global": {"scrape_interval": "1s"},
+        "rule_files": [workspace().join("scripts/service/alerts.yml")],
+        "scrape_configs": [{"job_name": "redirector", "static_configs": [{"targets": [site.router.admin]}]}],
+    });
+    fs::write(dir.path().join("prometheus.yml"), config.to_string())?;
+    let mut command = site.link.server.command("prometheus");
+    command.current_dir(&dir).args([
+        "--config.file=prometheus.yml",
+        "--storage.tsdb.path=data",
+        "--web.listen-address=127.0.0.1:9090",
+    ]);
+    let _prometheus = Process::spawn("prometheus", &mut command)?;
+
+    site.ask(700, &Query::new(HOST).subnet("198.18.1.0/24"))?;
+    site.ask(200, &Query::new(HOST).subnet("203.0.113.0/24"))?;
+    // The counts go on through a new table.
+    site.router.reload()?;
+    site.ask(70, &Query::new("nothing.cdn.example"))?;
+    for _ in 0..30 {
+        site.link
+            .client_v4()
+            .tcp(&Query::new(HOST).subnet("198.18.1.0/24"))?;
+    }
+    let (header, url) = (
+        format!("Host: {HOST}"),
+        format!("http://{}/", site.router.http),
+    );
+    assert_eq!(curl(&site.link.client, &["-H", &header, &url])?.0, 302);
+
+    for (query, expected) in [
+        ("redirector_dns_queries_total", 1000),
+        (
+            "redirector_dns_queries_total{path='xdp',outcome='answered'}",
+            900,
+        ),
+        (
+            "redirector_dns_queries_total{path='userspace',outcome='answered'}",
+            30,
+        ),
+        (
+            "redirector_dns_queries_total{path='userspace',outcome='nxdomain'}",
+            70,
+        ),
+        ("redirector_xdp_passed_up_total", 70),
+        ("redirector_xdp_passed_up_total{reason='not-steered'}", 70),
+        ("redirector_dns_answers_total{dcdn='a'}", 730),
+        ("redirector_dns_default_answers_total", 200),
+        ("redirector_http_request_duration_seconds_count", 1),
+        ("redirector_xdp_mode{interface='eth0',mode='native'}", 1),
+        ("redirector_dcdn_state{dcdn='a',state='active'}", 1),
+        ("redirector_ready", 1),
+    ] {
+        wait_for(&format!("{query} to be {expected}"), || {
+            let (sum, api) = (
+                format!("query=sum({query})"),
+                "http://127.0.0.1:9090/api/v1/query",
+            );
+            let reply = curl(&site.link.server, &["--data-urlencode", &sum, api])?.1;
+            let value = &serde_json::from_str::<Value>(&reply)?["data"]["result"][0]["value"][1];
+            ensure!(value.as_str() == Some(&expected.to_string()), "{reply}");
+            Ok(())
+        })?;
+    }
+    Ok(())
+}
+
+#[test]
+fn promtool_accepts_every_metric_and_the_manual_and_rules_agree_with_them() -> Result<()> {
+    let site = Site::start(EVERYTHING)?;
+    // A family appears with its first member.
+    curl(
+        &site.link.server,
+        &[&format!("http://{}/", site.router.peering)],
+    )?;
+    let scrape = site.get("/metrics")?.1;
+    site.router.write("scrape", &scrape)?;
+    let mut check = Command::new("promtool");
+    output(
+        check
+            .args(["check", "metrics"])
+            .stdin(File::open(site.router.dir().join("scrape"))?),
+    )?;
+
+    let manual = fs::read_to_string(workspace().join("docs/monitoring.md"))?;
+    let types = scrape
+        .lines()
+        .filter_map(|line| line.strip_prefix("# TYPE redirector_"));
+    let names: Vec<_> = types.filter_map(|line| line.split(' ').next()).collect();
+    let missing: Vec<_> = names
+        .iter()
+        .filter(|name| !manual.contains(&format!("`{name}`")))
+        .collect();
+    assert!(missing.is_empty(), "docs/monitoring.md lacks {missing:?}");
+
+    let rules = fs::read_to_string(workspace().join("scripts/service/alerts.yml"))?;
+    let words = rules.split(|it: char| !it.is_ascii_alphanumeric() && it != '_');
+    for name in words.filter_map(|word| word.strip_prefix("redirector_")) {
+        assert!(
+            names.contains(&name),
+            "a rule reads {name}, which is no metric"
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn promtool_tests_each_alert() -> Result<()> {
+    let folder = workspace().join("scripts/service");
+    for arguments in [
+        ["check", "rules", "alerts.yml"],
+        ["test", "rules", "alerts.test.yml"],
+    ] {
+        output(
+            Command::new("promtool")
+                .args(arguments)
+                .current_dir(&folder),
+        )?;
+    }
+    let tests = fs::read_to_string(folder.join("alerts.test.yml"))?;
+    for rule in fs::read_to_string(folder.join("alerts.yml"))?
+        .split("- alert: ")
+        .skip(1)
+    {
+        let name = rule.lines().next().context("an alert has a name")?;
+        assert!(
+            tests.contains(&format!("alertname: {name}\n")),
+            "{name} has no test"
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn neither_clients_nor_peers_add_series() -> Result<()> {
+    let site = Site::start("")?;
+    let series = || anyhow::Ok(site.get("/metrics")?.1.lines().count());
+    let before = series()?;
+    let offer = |n| fci::redirect(&format!("t{n}.example")).cidrs([format!("198.18.{n}.0/24")]);
+    site.router
+        .write("a.json", fci::advertisement((0..100).map(offer)))?;
+    site.router.reload()?;
+    for n in 0..100 {
+        site.ask(
+            1,
+            &Query::new(HOST)
+                .qtype(n + 1)
+                .subnet(&format!("198.18.{n}.0/24")),
+        )?;
+        site.ask(1, &Query::new(&format!("n{n}.cdn.example")))?;
+    }
+    assert_eq!(series()?, before);
+    Ok(())
+}

@@ -1,0 +1,171 @@
+//! The status page, in a browser. Screenshots are left in `target/tmp`.
+
+use std::io::{Read, Write};
+use std::net::TcpListener;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use redirector_lab::dns::Query;
+use redirector_lab::{Netns, fci};
+use serde_json::json;
+
+use crate::browser::Browser;
+use crate::{HOST, Site, curl};
+
+const MARKUP: &str = "<img src=x onerror=document.title='owned'><b id=owned>";
+const PEERS: &str = r#"
+    [[dcdn]]
+    name = "b"
+    priority = 20
+    fci = { file = "b.json" }
+    [[dcdn]]
+    name = "hostile"
+    fci = { url = "http://127.0.0.1:8080/fci" }
+"#;
+
+#[test]
+fn the_page_shows_traffic_and_peers_and_explains() -> Result<()> {
+    let mut site = Site::new(PEERS)?;
+    let offer = fci::redirect("b.dcdn.example").cidrs(["198.18.0.0/15"]);
+    site.router.write("b.json", fci::advertisement([offer]))?;
+    serve_markup(&site.link.server)?;
+    site.router.start()?;
+
+    let done = AtomicBool::new(false);
+    let browser = thread::scope(|scope| {
+        let traffic = scope.spawn(|| send_traffic(&site, &done));
+        let browser = drive(&site);
+        done.store(true, Relaxed);
+        traffic.join().expect("the traffic ends").and(browser)
+    })?;
+
+    site.router.stop()?;
+    browser.wait_for_text("#readiness", "no answer")?;
+    site.router.start()?;
+    browser.wait_for_text("#readiness.good", "ready")
+}
+
+fn drive(site: &Site) -> Result<Browser> {
+    let browser = Browser::start(&site.link.server)?;
+    browser.open(&site.url("/"))?;
+    browser.wait_for_text("#readiness.good", "ready")?;
+    browser.wait_for_text("#share-note", "eth0 native")?;
+    // Nine queries in ten are steered, and six of those nine go to `a`.
+    wait_for_percent(&browser, "#share", 90.0)?;
+    wait_for_percent(&browser, "#dcdns li:first-child .amount b", 66.7)?;
+    assert_eq!(
+        browser.eval("document.querySelectorAll('#chart polygon').length")?,
+        2
+    );
+
+    browser.wait_for_text("#warning-list", MARKUP)?;
+    browser.wait_for_text("#dcdns p.bad", MARKUP)?;
+    assert_eq!(
+        browser.eval("document.querySelectorAll('main img, #owned').length")?,
+        0
+    );
+    assert_ne!(browser.eval("document.title")?, "owned");
+
+    browser.fill("#host", HOST)?;
+    browser.fill("#address", "198.18.1.1")?;
+    browser.click("#explain button")?;
+    browser.wait_for_text("#explanation .answer", "a.dcdn.example")?;
+    browser.wait_for_text("#explanation h3", "scope /16")?;
+
+    let mut backgrounds = Vec::new();
+    for (width, scheme) in [(1200, "light"), (1200, "dark"), (360, "light")] {
+        browser.emulate(width, scheme)?;
+        let page = "document.documentElement";
+        assert_eq!(
+            browser.eval(&format!("{page}.scrollWidth - {page}.clientWidth"))?,
+            0
+        );
+        backgrounds.push(browser.eval("getComputedStyle(document.body).backgroundColor")?);
+        let file = format!("page-{width}-{scheme}.png");
+        browser.screenshot(&Path::new(env!("CARGO_TARGET_TMPDIR")).join(file))?;
+    }
+    assert_ne!(backgrounds[0], backgrounds[1]);
+    assert_eq!(browser.errors()?, json!([]));
+    let foreign =
+        "performance.getEntriesByType('resource').filter(it => !it.name.startsWith(origin))";
+    assert_eq!(browser.eval(foreign)?, json!([]));
+
+    site.router.run(&["drain", "a"])?;
+    browser.wait_for_text("#dcdns li:first-child .badge", "drained")?;
+    browser.click("#explain button")?;
+    browser.wait_for_text("#explanation .answer", "b.dcdn.example")?;
+    browser.fill("#address", MARKUP)?;
+    browser.click("#explain button")?;
+    browser.wait_for_text("#explanation .bad", "address")?;
+    assert_eq!(
+        browser.eval("document.querySelectorAll('main img, #owned').length")?,
+        0
+    );
+    Ok(browser)
+}
+
+#[test]
+fn the_listener_only_reads() -> Result<()> {
+    let site = Site::start("")?;
+    for method in ["POST", "PUT", "DELETE"] {
+        assert_eq!(
+            curl(&site.link.server, &["-X", method, &site.url("/")])?.0,
+            405
+        );
+    }
+    let (status, head) = curl(&site.link.server, &["--head", &site.url("/")])?;
+    assert!(
+        status == 200 && head.contains("default-src 'none'"),
+        "{head}"
+    );
+    assert_eq!(site.get("/redirector.toml")?.0, 404);
+    for query in ["", "host=%ff&address=::1", "host=other.example&address=::1"] {
+        assert_eq!(site.get(&format!("/page/explain?{query}"))?.0, 400);
+    }
+    Ok(())
+}
+
+fn wait_for_percent(browser: &Browser, selector: &str, expected: f64) -> Result<()> {
+    let read = format!("parseFloat(document.querySelector('{selector}').innerText)");
+    redirector_lab::wait_for(&format!("{expected}% in {selector}"), || {
+        let shown = browser.eval(&read)?;
+        anyhow::ensure!(
+            shown.as_f64().is_some_and(|it| (it - expected).abs() < 3.0),
+            "it is {shown}"
+        );
+        Ok(())
+    })
+}
+
+fn send_traffic(site: &Site, done: &AtomicBool) -> Result<()> {
+    let start = Instant::now();
+    while !done.load(Relaxed) && start.elapsed() < Duration::from_secs(600) {
+        for (times, subnet) in [
+            (6, "198.18.1.0/24"),
+            (2, "198.19.1.0/24"),
+            (1, "203.0.113.0/24"),
+        ] {
+            site.ask(times, &Query::new(HOST).subnet(subnet))?;
+        }
+        site.ask(1, &Query::new("nothing.cdn.example"))?;
+        thread::sleep(Duration::from_millis(30));
+    }
+    Ok(())
+}
+
+/// A peer whose advertisement has markup where a prefix should be, which the refusal quotes.
+fn serve_markup(netns: &Netns) -> Result<()> {
+    let listener = netns.enter(|| Ok(TcpListener::bind("127.0.0.1:8080")?))?;
+    let body = fci::advertisement([fci::redirect("x.example").footprint("ipv4cidr", [MARKUP])]);
+    let head = "HTTP/1.1 200 OK\r\nconnection: close\r\ncontent-type: application/json";
+    let reply = format!("{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len());
+    thread::spawn(move || {
+        for mut stream in listener.incoming().flatten() {
+            let _ = (stream.read(&mut [0; 4096])).and_then(|_| stream.write_all(reply.as_bytes()));
+        }
+    });
+    Ok(())
+}
