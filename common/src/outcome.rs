@@ -50,7 +50,7 @@ outcomes! {
     NoRoom = "no-room",
     /// The route check found no neighbour for the reply on this interface.
     NoRoute = "no-route",
-    /// The maps hold no entry where they should have one.
+    /// The trie is still being filled.
     NoEntry = "no-entry",
 }
 

@@ -90,7 +90,7 @@ impl Atom {
     }
 }
 
-/// Sweeps the space once. Gives each address's position among the atoms, and the atoms.
+/// Sweeps the space once; `ids` are sorted. Gives each address's position among the atoms, and the atoms.
 pub fn overlay(
     ids: &[CoverageId],
     coverages: &Coverages,
@@ -117,6 +117,8 @@ pub fn overlay(
     let (mut map, mut atoms) = (RangeMap::uniform(0), Interner::<Atom>::default());
     let (mut ranks, mut block_length, mut atom) = (Vec::new(), None, Atom::default());
     let mut overlaps = 0;
+    // Most addresses lie in one coverage or none, and their atoms are found without hashing.
+    let mut simple = vec![None; ids.last().map_or(0, |&last| last as usize) + 1];
     for together in changes.chunk_by(|a, b| { a.start } == { b.start }) {
         for &Change { id, rank, .. } in together {
             match (ranks.binary_search_by_key(&id, |&(id, _)| id), rank) {
@@ -132,8 +134,16 @@ pub fn overlay(
             overlaps <= MAX_OVERLAPS,
             "too many distinct footprints overlap each other; merge capabilities that have the same target"
         );
-        atom.set(&ranks, block_length);
-        map.set_from(together[0].start, atoms.id_of(&atom));
+        let mut intern = || {
+            atom.set(&ranks, block_length);
+            atoms.id_of(&atom)
+        };
+        let id = match (&ranks[..], block_length) {
+            ([], None) => *simple[EVERYONE as usize].get_or_insert_with(intern),
+            (&[(only, _)], None) => *simple[only as usize].get_or_insert_with(intern),
+            _ => intern(),
+        };
+        map.set_from(together[0].start, id);
     }
     Ok((map, atoms.into_values()))
 }

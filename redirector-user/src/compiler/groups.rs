@@ -12,8 +12,8 @@ use super::{
 };
 
 // Estimates in bytes, kernel and agent together.
-const RANGE_COST: u64 = 300;
-const CELL_COST: u64 = 16;
+const PREFIX_COST: f64 = 150.0;
+const CELL_COST: u64 = 12;
 /// The special-purpose blocks alone flatten to some 400 prefixes.
 const PARTITION_COST: u64 = 50_000;
 /// What the widest scopes may cost, beyond a quarter more than the cheapest grouping.
@@ -39,6 +39,9 @@ pub fn group(model: &Model) -> Vec<Group> {
         })
         .collect();
 
+    if groups.len() < 2 {
+        return groups;
+    }
     let sizes = std::iter::successors(Some(2), |size| Some(size * 2))
         .take_while(|size| size / 2 < groups.len());
     let cheapest = sizes
@@ -80,14 +83,22 @@ fn merge(groups: &[Group], size: usize) -> Vec<Group> {
 }
 
 fn cost(model: &Model, groups: &[Group]) -> u64 {
-    let of_group = |group: &Group| {
-        let ranges: usize = group
-            .coverages
+    let ranges = |coverages: &[CoverageId]| {
+        let counts = coverages
             .iter()
-            .map(|&id| model.coverages.get(id).starts().len())
-            .sum();
+            .map(|&id| model.coverages.get(id).starts().len());
+        counts.sum::<usize>().max(1) as f64
+    };
+    let all = ranges(&distinct(
+        groups.iter().flat_map(|group| &group.coverages).copied(),
+    ));
+    let of_group = |group: &Group| {
+        // The fewer of its neighbours a range keeps, the more prefixes its gaps flatten to. The
+        // figures are fitted to the registries' delegations by country.
+        let own = ranges(&group.coverages);
+        let prefixes = own * (1.25 + 0.37 * (all / own).log2());
         let cells = group.profiles.len() * group.coverages.len();
-        PARTITION_COST + ranges as u64 * RANGE_COST + cells as u64 * CELL_COST
+        PARTITION_COST + (prefixes * PREFIX_COST) as u64 + cells as u64 * CELL_COST
     };
     groups.iter().map(of_group).sum()
 }

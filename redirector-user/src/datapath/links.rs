@@ -54,6 +54,20 @@ impl Links {
         }
     }
 
+    /// Finds the links that an earlier agent left.
+    pub fn open(&mut self, xdp: &Xdp) {
+        if self.pins.is_none() && !xdp.interfaces.is_empty() {
+            let pins = Pins::open(&self.pin_dir);
+            self.links = pins.as_ref().map(Pins::links).unwrap_or_default();
+            self.took_over = !self.links.is_empty();
+            self.pins = Some(pins);
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.links.is_empty()
+    }
+
     /// Makes exactly the configured interfaces run the program. Without one, which comes with its
     /// cause, none is left running an older table.
     pub fn reconcile(
@@ -61,12 +75,7 @@ impl Links {
         xdp: &Xdp,
         program: Result<&Arc<Maps>, &str>,
     ) -> Vec<InterfaceReport> {
-        if self.pins.is_none() && !xdp.interfaces.is_empty() {
-            let pins = Pins::open(&self.pin_dir);
-            self.links = pins.as_ref().map(Pins::links).unwrap_or_default();
-            self.took_over = !self.links.is_empty();
-            self.pins = Some(pins);
-        }
+        self.open(xdp);
         let is_new = program.is_ok_and(|maps| !self.running.ptr_eq(&Arc::downgrade(maps)));
         for (name, link) in std::mem::take(&mut self.links) {
             let is_wanted = xdp.interfaces.contains(&name)

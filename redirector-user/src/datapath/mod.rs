@@ -92,6 +92,9 @@ impl FastPath {
         };
         if let Err(cause) = self.sync(&mut state, None) {
             if insists {
+                if !state.links.took_over() {
+                    state.links.detach_all();
+                }
                 return Err(cause);
             }
             state.load_error = Some(format!("{cause:#}"));
@@ -238,12 +241,23 @@ impl FastPath {
             None => false,
         };
         if !updated {
-            let program =
-                Program::load(&plan, &state.local).context("cannot load the XDP program")?;
+            let program = Self::load(state, &plan).context("cannot load the XDP program")?;
             self.replace(state, Some(program));
         }
         state.plan = plan;
         Ok(())
+    }
+
+    /// A program that replaces another is whole before it does. Where there is none, XDP starts on the
+    /// index alone, as filling the trie takes most of the time.
+    fn load(state: &mut State, plan: &Plan) -> anyhow::Result<Program> {
+        let (mut program, xdp) = (Program::load(plan, &state.local)?, &plan.config.xdp);
+        state.links.open(xdp);
+        if state.links.is_empty() {
+            state.links.reconcile(xdp, Ok(program.maps()));
+        }
+        program.fill_trie()?;
+        Ok(program)
     }
 
     fn replace(&self, state: &mut State, program: Option<Program>) {

@@ -9,23 +9,66 @@ use foldhash::{HashMap, HashSet};
 use redirector_common::image::{ACCESS_PARTITION, Entry};
 
 use crate::{
-    base::prefix::Prefix,
+    base::prefix::{Prefix, Range},
     table::{Partition, Route, Service, Table},
 };
 
-#[derive(Clone, PartialEq)]
 pub struct Numbered {
     pub partition: Arc<Partition>,
     /// The kernel's id of each region.
     pub regions: Vec<u32>,
+    /// Where the leaves differ from those that had this id before, in order. These spans start and
+    /// end with ranges of both partitions.
+    pub changed: Vec<Range>,
 }
 
 impl Numbered {
-    /// Every route of the trie, in order.
-    pub fn leaves(&self) -> impl Iterator<Item = (Prefix, Entry)> {
-        self.partition
-            .prefixes()
-            .map(|(prefix, region)| (prefix, self.leaf(region, prefix)))
+    pub fn new(partition: Arc<Partition>, regions: Vec<u32>, before: Option<&Self>) -> Self {
+        let mut numbered = Self {
+            partition,
+            regions,
+            changed: vec![Prefix::ALL.into()],
+        };
+        if let Some(before) = before {
+            numbered.changed = numbered.differences(before);
+        }
+        numbered
+    }
+
+    /// The trie's routes within a span of whole ranges, in order.
+    pub fn leaves(&self, span: Range) -> impl Iterator<Item = (Prefix, Entry)> {
+        let positions = self.partition.position(span.first)..=self.partition.position(span.last);
+        positions
+            .map(|position| self.partition.at(position))
+            .flat_map(move |(range, region)| {
+                range
+                    .prefixes()
+                    .map(move |prefix| (prefix, self.leaf(region, prefix)))
+            })
+    }
+
+    fn differences(&self, other: &Self) -> Vec<Range> {
+        let mut spans: Vec<Range> = Vec::new();
+        let (mut ours, mut theirs) = (0, 0);
+        while ours < self.partition.starts().len() {
+            let ((range, region), (their_range, their_region)) =
+                (self.partition.at(ours), other.partition.at(theirs));
+            let (first, last) = (
+                range.first.max(their_range.first),
+                range.last.min(their_range.last),
+            );
+            if range != their_range
+                || self.regions[region as usize] != other.regions[their_region as usize]
+            {
+                match spans.last_mut() {
+                    Some(span) if span.last + 1 == first => span.last = last,
+                    _ => spans.push(Range { first, last }),
+                }
+            }
+            ours += usize::from(range.last == last);
+            theirs += usize::from(their_range.last == last);
+        }
+        spans
     }
 
     pub fn leaf(&self, region: u32, scope: Prefix) -> Entry {
@@ -69,24 +112,19 @@ impl Numbering {
 
         let number = |(&position, &id): (&usize, &u32)| {
             let partition = Arc::clone(&table.partitions[position]);
-            (
-                id,
-                Numbered {
-                    regions: number_regions(&partition, self.partitions.get(&id)),
-                    partition,
-                },
-            )
+            let before = self.partitions.get(&id);
+            let regions = number_regions(&partition, before);
+            (id, Numbered::new(partition, regions, before))
         };
         let mut partitions: BTreeMap<_, _> = ids.iter().map(number).collect();
         if let Some(classes) = &table.access {
             // The regions are the access classes themselves.
-            partitions.insert(
-                ACCESS_PARTITION,
-                Numbered {
-                    partition: Arc::clone(classes),
-                    regions: vec![0, 1, 2],
-                },
+            let numbered = Numbered::new(
+                Arc::clone(classes),
+                vec![0, 1, 2],
+                self.partitions.get(&ACCESS_PARTITION),
             );
+            partitions.insert(ACCESS_PARTITION, numbered);
         }
         Self {
             partitions,

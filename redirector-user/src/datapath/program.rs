@@ -32,15 +32,23 @@ pub struct Program {
     /// An update failed halfway. The maps still answer by the last table, but take no other.
     spoilt: bool,
     trie_entries: u64,
-    index_bytes: usize,
+    image: Image,
     last_sync: Sync,
 }
 
 impl Program {
+    /// Loads the program with its image. Until [`Self::fill_trie`], what the index does not resolve is
+    /// passed up.
     pub fn load(plan: &Plan, local: &LocalAddresses) -> anyhow::Result<Self> {
         let started = Instant::now();
         let (mut heap, numbering) = (Heap::default(), Numbering::default().follow(&plan.table));
-        let image = image::build(&mut heap, plan, &numbering, &local.listeners(&plan.config))?;
+        let image = image::build(
+            &mut heap,
+            &Image::default(),
+            plan,
+            &numbering,
+            &local.listeners(&plan.config),
+        )?;
         // Room for a wholly different table beside this one.
         let capacity = (heap.size() * 9 / 4)
             .next_power_of_two()
@@ -54,16 +62,29 @@ impl Program {
             settings,
             trie_capacity,
             heap,
-            numbering: Numbering::default(),
+            numbering,
             unsettled: None,
             spoilt: false,
             trie_entries: 0,
-            index_bytes: 0,
+            image,
             last_sync: Sync::default(),
         };
-        program.publish(numbering, &image, started)?;
-        program.unsettled = None;
+        program.last_sync.image_bytes = program.write_image();
+        program.last_sync.milliseconds = milliseconds(started);
         Ok(program)
+    }
+
+    pub fn fill_trie(&mut self) -> anyhow::Result<()> {
+        let started = Instant::now();
+        let written = write_routes(
+            &self.maps,
+            &Numbering::default(),
+            &self.numbering,
+            self.image.generation,
+        )?;
+        (self.trie_entries, self.last_sync.trie_writes) = (written.added, written.writes);
+        self.last_sync.milliseconds += milliseconds(started);
+        Ok(())
     }
 
     /// Changes the maps in place. Gives false if the plan needs a new program: for other settings, or
@@ -78,17 +99,27 @@ impl Program {
         let started = Instant::now();
         self.spoilt = true;
         let numbering = self.numbering.follow(&plan.table);
-        match image::build(
+        let image = match image::build(
             &mut self.heap,
+            &self.image,
             plan,
             &numbering,
             &local.listeners(&plan.config),
         ) {
-            Ok(image) if self.heap.size() <= self.capacity() => {
-                self.publish(numbering, &image, started)?
-            }
+            Ok(image) if self.heap.size() <= self.capacity() => image,
             _ => return Ok(false),
-        }
+        };
+        let written = write_routes(&self.maps, &self.numbering, &numbering, image.generation)?;
+        (self.numbering, self.image) = (numbering, image);
+        let image_bytes = self.write_image();
+
+        self.last_sync = Sync {
+            trie_writes: written.writes,
+            image_bytes,
+            milliseconds: milliseconds(started),
+        };
+        self.trie_entries += written.added;
+        self.unsettled = Some(written.deletions);
         self.spoilt = false;
         Ok(true)
     }
@@ -129,7 +160,7 @@ impl Program {
         let trie_entries = self.trie_entries - self.unsettled.as_ref().map_or(0, Vec::len) as u64;
         Report {
             trie_entries,
-            index_bytes: self.index_bytes as u64,
+            index_bytes: self.image.index_bytes as u64,
             image_bytes: self.heap.in_use() as u64,
             image_capacity: self.capacity() as u64,
             map_bytes: self.maps.memory(trie_entries),
@@ -142,52 +173,56 @@ impl Program {
         self.settings.image_mask as usize + 1
     }
 
-    /// Writes the routes and blocks, and then the one word that makes them live.
-    fn publish(
-        &mut self,
-        numbering: Numbering,
-        image: &Image,
-        started: Instant,
-    ) -> anyhow::Result<()> {
-        let (mut keys, mut values, mut deletions) = (Vec::new(), Vec::new(), Vec::new());
-        let (mut trie_writes, mut added) = (0, 0);
-        routes::difference(&self.numbering, &numbering, image.generation, |write| {
-            trie_writes += 1;
-            match write {
-                Write::Delete(key) => deletions.push(key),
-                Write::Put { key, value, new } => {
-                    added += u64::from(new);
-                    keys.push(key);
-                    values.push(value);
-                }
-            }
-            if keys.len() == BATCH {
-                self.maps.put_routes(&keys, &values)?;
-                keys.clear();
-                values.clear();
-            }
-            anyhow::Ok(())
-        })?;
-        self.maps.put_routes(&keys, &values)?;
-
-        let mut image_bytes = 0;
+    /// Writes the new blocks, and then the one word that makes them live. Gives their size.
+    fn write_image(&mut self) -> u64 {
+        let mut bytes = 0;
         for (offset, block) in self.heap.take_unwritten() {
             self.maps.write_block(offset, block);
-            image_bytes += block.len() as u64;
+            bytes += block.len() as u64;
         }
-        self.maps.set_root(image.root);
-
-        self.numbering = numbering;
-        self.unsettled = Some(deletions);
-        self.trie_entries += added;
-        self.index_bytes = image.index_bytes;
-        self.last_sync = Sync {
-            trie_writes,
-            image_bytes,
-            milliseconds: started.elapsed().as_micros() as f64 / 1000.0,
-        };
-        Ok(())
+        self.maps.set_root(self.image.root);
+        bytes
     }
+}
+
+#[derive(Default)]
+struct Written {
+    /// The deletions count too, though they are yet to be made.
+    writes: u64,
+    added: u64,
+    deletions: Vec<RouteKey>,
+}
+
+fn write_routes(
+    maps: &Maps,
+    old: &Numbering,
+    new: &Numbering,
+    generation: u32,
+) -> anyhow::Result<Written> {
+    let (mut keys, mut values, mut written) = (Vec::new(), Vec::new(), Written::default());
+    routes::difference(old, new, generation, |write| {
+        written.writes += 1;
+        match write {
+            Write::Delete(key) => written.deletions.push(key),
+            Write::Put { key, value, new } => {
+                written.added += u64::from(new);
+                keys.push(key);
+                values.push(value);
+            }
+        }
+        if keys.len() == BATCH {
+            maps.put_routes(&keys, &values)?;
+            keys.clear();
+            values.clear();
+        }
+        anyhow::Ok(())
+    })?;
+    maps.put_routes(&keys, &values)?;
+    Ok(written)
+}
+
+fn milliseconds(since: Instant) -> f64 {
+    since.elapsed().as_micros() as f64 / 1000.0
 }
 
 fn settings(plan: &Plan, image_mask: u32) -> Settings {

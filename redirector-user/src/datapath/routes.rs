@@ -10,7 +10,7 @@ use redirector_common::{
 };
 
 use super::numbering::{Numbered, Numbering};
-use crate::base::prefix::Prefix;
+use crate::base::prefix::{Prefix, Range};
 
 pub enum Write {
     /// Before the root changes. `new` tells whether the trie gains an entry.
@@ -36,10 +36,12 @@ pub fn difference<E>(
             write: &mut write,
         };
         match old.partitions.get(&id) {
-            Some(before) if before == after => {}
-            Some(before) => writer.change(before, after)?,
+            Some(before) => after
+                .changed
+                .iter()
+                .try_for_each(|&span| writer.change(before, after, span))?,
             None => after
-                .leaves()
+                .leaves(Prefix::ALL.into())
                 .try_for_each(|(prefix, leaf)| writer.put(prefix, leaf, leaf, true))?,
         }
     }
@@ -53,7 +55,7 @@ pub fn difference<E>(
             since: generation,
             write: &mut write,
         };
-        gone.leaves()
+        gone.leaves(Prefix::ALL.into())
             .try_for_each(|(prefix, _)| writer.delete(prefix))?;
     }
     Ok(())
@@ -66,8 +68,8 @@ struct Writer<F> {
 }
 
 impl<E, F: FnMut(Write) -> Result<(), E>> Writer<F> {
-    fn change(&mut self, old: &Numbered, new: &Numbered) -> Result<(), E> {
-        let (mut olds, mut news) = (old.leaves().peekable(), new.leaves().peekable());
+    fn change(&mut self, old: &Numbered, new: &Numbered, span: Range) -> Result<(), E> {
+        let (mut olds, mut news) = (old.leaves(span).peekable(), new.leaves(span).peekable());
         while let (Some(&(old, before)), Some(&(new, after))) = (olds.peek(), news.peek()) {
             if old == new {
                 if before != after {
@@ -129,21 +131,26 @@ mod tests {
         Prefix::new(address, (key.prefix_length - 32) as u8)
     }
 
-    fn random(rng: &mut fastrand::Rng) -> Numbering {
+    fn random(rng: &mut fastrand::Rng, before: &Numbering) -> Numbering {
         let prefixes =
             (0..rng.usize(..10)).map(|_| (Prefix::new(rng.u128(..), rng.u8(..=6)), rng.u32(..3)));
         let partition = Arc::new(RangeMap::from_prefixes(prefixes, 0));
         let mut regions = vec![0, 1, 2];
         rng.shuffle(&mut regions);
         let mut numbering = Numbering::default();
-        numbering
-            .partitions
-            .insert(2, Numbered { partition, regions });
+        numbering.partitions.insert(
+            2,
+            Numbered::new(partition, regions, before.partitions.get(&2)),
+        );
         numbering
     }
 
     fn assert_answers_as(trie: &Trie, generation: u32, numbering: &Numbering) {
-        for (scope, leaf) in numbering.partitions.values().flat_map(Numbered::leaves) {
+        for (scope, leaf) in numbering
+            .partitions
+            .values()
+            .flat_map(|it| it.leaves(Prefix::ALL.into()))
+        {
             for address in (0..64u128)
                 .map(|top| top << 122)
                 .filter(|&address| scope.contains(address))
@@ -162,7 +169,7 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         let (mut trie, mut old) = (Trie::new(), Numbering::default());
         for generation in 1..200 {
-            let (next, mut deletions) = (random(&mut rng), Vec::new());
+            let (next, mut deletions) = (random(&mut rng, &old), Vec::new());
             let Ok(()) = difference(&old, &next, generation, |write| {
                 match write {
                     Write::Put { key, value, new } => {
@@ -178,7 +185,10 @@ mod tests {
                 trie.remove(&prefix(key)).unwrap();
                 assert_answers_as(&trie, generation, &next);
             }
-            assert_eq!(trie.len(), next.partitions[&2].leaves().count());
+            assert_eq!(
+                trie.len(),
+                next.partitions[&2].leaves(Prefix::ALL.into()).count()
+            );
             old = next;
         }
     }

@@ -14,6 +14,8 @@ pub struct Heap {
     /// Offsets, by size class.
     free: HashMap<usize, Vec<u32>>,
     generation: u32,
+    /// For the block that starts at each cache line, the last generation that used it.
+    last_used: Vec<u32>,
     /// The blocks that the kernel has yet to be given.
     unwritten: Vec<Range<usize>>,
     /// Bytes of this generation's blocks.
@@ -24,7 +26,6 @@ struct Block {
     hash: u64,
     offset: u32,
     length: u32,
-    last_used: u32,
 }
 
 impl Block {
@@ -42,6 +43,7 @@ impl Default for Heap {
             hasher: Default::default(),
             free: HashMap::default(),
             generation: 0,
+            last_used: Vec::new(),
             unwritten: Vec::new(),
             in_use: 0,
         }
@@ -60,14 +62,12 @@ impl Heap {
     /// caller must check in the end, nothing more is stored.
     pub fn store(&mut self, content: &[u8]) -> u32 {
         let hash = self.hasher.hash_one(content);
-        if let Some(block) = self.blocks.find_mut(hash, |block| {
+        if let Some(block) = self.blocks.find(hash, |block| {
             block.hash == hash && self.bytes[block.range()] == *content
         }) {
-            if block.last_used != self.generation {
-                block.last_used = self.generation;
-                self.in_use += size_class(content.len());
-            }
-            return block.offset;
+            let offset = block.offset;
+            self.keep(offset, content.len());
+            return offset;
         }
         if self.size() > MAX_SIZE as usize {
             return 0;
@@ -75,6 +75,18 @@ impl Heap {
         let offset = self.allocate(content.len());
         self.place(offset, content, hash);
         offset
+    }
+
+    /// Makes a block part of this table, and tells whether it was not yet.
+    pub fn keep(&mut self, offset: u32, length: usize) -> bool {
+        let last_used = std::mem::replace(
+            &mut self.last_used[(offset / BLOCK_ALIGN) as usize],
+            self.generation,
+        );
+        if last_used != self.generation {
+            self.in_use += size_class(length);
+        }
+        last_used != self.generation
     }
 
     /// Stores a block whose content holds its own offset.
@@ -88,10 +100,10 @@ impl Heap {
 
     /// Frees the blocks that the last table does not use. No packet may be reading an earlier one.
     pub fn sweep(&mut self) {
-        for block in self
-            .blocks
-            .extract_if(|block| block.last_used != self.generation)
-        {
+        let is_unused = |block: &mut Block| {
+            self.last_used[(block.offset / BLOCK_ALIGN) as usize] != self.generation
+        };
+        for block in self.blocks.extract_if(is_unused) {
             self.free
                 .entry(size_class(block.length as usize))
                 .or_default()
@@ -119,20 +131,20 @@ impl Heap {
         self.in_use
     }
 
-    #[cfg(test)]
     pub fn read<T: bytemuck::Pod>(&self, offset: u32) -> T {
         bytemuck::pod_read_unaligned(&self.bytes[offset as usize..][..size_of::<T>()])
     }
 
     fn allocate(&mut self, length: usize) -> u32 {
         let size = size_class(length);
-        self.in_use += size;
         self.free
             .get_mut(&size)
             .and_then(Vec::pop)
             .unwrap_or_else(|| {
                 let offset = self.bytes.len();
                 self.bytes.resize(offset + size, 0);
+                self.last_used
+                    .resize(self.bytes.len() / BLOCK_ALIGN as usize, 0);
                 offset as u32
             })
     }
@@ -142,8 +154,8 @@ impl Heap {
             hash,
             offset,
             length: content.len() as u32,
-            last_used: self.generation,
         };
+        self.keep(offset, content.len());
         self.bytes[block.range()].copy_from_slice(content);
         self.unwritten.push(block.range());
         self.blocks.insert_unique(hash, block, |block| block.hash);

@@ -1,6 +1,6 @@
 //! The stride index: a multibit tree over a partition, whose equal subtrees are stored once.
 
-use redirector_common::image::{Entry, Index};
+use redirector_common::image::{Entry, Index, cell};
 
 use super::heap::Heap;
 use crate::{base::prefix::Prefix, datapath::numbering::Numbered};
@@ -14,16 +14,26 @@ const WIDE_FROM: usize = 32;
 const IPV6_DEPTH: u8 = 64;
 
 /// Nodes may take the heap's use up to `limit`. What does not fit is left to the trie.
-pub fn build(heap: &mut Heap, numbered: &Numbered, limit: usize) -> Index {
+///
+/// The subtrees of `before` in which nothing has changed are kept as they are, whatever the limit.
+pub fn build(heap: &mut Heap, numbered: &Numbered, before: Option<Index>, limit: usize) -> Index {
     let mut builder = Builder {
         heap,
         numbered,
         limit,
         reserved: 0,
     };
+    let mut root = |prefix: Prefix, depth, before| {
+        builder.node(
+            prefix,
+            &mut numbered.partition.position(prefix.first()),
+            depth,
+            before,
+        )
+    };
     Index {
-        ipv4: builder.root(Prefix::IPV4, 128),
-        ipv6: builder.root(Prefix::ALL, IPV6_DEPTH),
+        ipv4: root(Prefix::IPV4, 128, before.map(|index| index.ipv4)),
+        ipv6: root(Prefix::ALL, IPV6_DEPTH, before.map(|index| index.ipv6)),
     }
 }
 
@@ -36,16 +46,19 @@ struct Builder<'a> {
 }
 
 impl Builder<'_> {
-    fn root(&mut self, prefix: Prefix, depth: u8) -> Entry {
-        self.node(
-            prefix,
-            &mut self.numbered.partition.position(prefix.first()),
-            depth,
-        )
-    }
-
     /// `position` is that of a range at or before the prefix's start, and moves on within the prefix.
-    fn node(&mut self, prefix: Prefix, position: &mut usize, depth: u8) -> Entry {
+    fn node(
+        &mut self,
+        prefix: Prefix,
+        position: &mut usize,
+        depth: u8,
+        before: Option<Entry>,
+    ) -> Entry {
+        let before = before.filter(|entry| !entry.is_leaf());
+        if let Some(before) = before.filter(|_| !self.has_changed(prefix)) {
+            self.keep(before);
+            return before;
+        }
         let partition = &*self.numbered.partition;
         let is_dense = partition
             .starts()
@@ -83,7 +96,10 @@ impl Builder<'_> {
             let (range, region) = partition.at(*position);
             let scope = range.widest_around(child.first());
             if scope.length() > length {
-                entries[index] = self.node(child, position, depth);
+                let before = before
+                    .filter(|&node| stride_of(node) == stride)
+                    .map(|node| self.child(node, index));
+                entries[index] = self.node(child, position, depth, before);
                 index += 1;
             } else {
                 let end = (index + (1 << (length - scope.length()).min(stride))).min(entries.len());
@@ -97,6 +113,37 @@ impl Builder<'_> {
             stride.into(),
         )
     }
+
+    fn has_changed(&self, prefix: Prefix) -> bool {
+        let changed = &self.numbered.changed;
+        changed
+            .get(changed.partition_point(|span| span.last < prefix.first()))
+            .is_some_and(|span| span.first <= prefix.last())
+    }
+
+    fn keep(&mut self, node: Entry) {
+        let entries = 1 << stride_of(node);
+        if self
+            .heap
+            .keep(node.0 & cell::OFFSET, entries * size_of::<Entry>())
+        {
+            for index in 0..entries {
+                let child = self.child(node, index);
+                if !child.is_leaf() {
+                    self.keep(child);
+                }
+            }
+        }
+    }
+
+    fn child(&self, node: Entry, index: usize) -> Entry {
+        self.heap
+            .read((node.0 & cell::OFFSET) + (index * size_of::<Entry>()) as u32)
+    }
+}
+
+fn stride_of(node: Entry) -> u8 {
+    64 - (node.0 & !cell::OFFSET) as u8
 }
 
 #[cfg(test)]
@@ -124,38 +171,70 @@ mod tests {
         entry
     }
 
+    fn random_prefixes(rng: &mut fastrand::Rng, most: usize) -> Vec<(Prefix, u32)> {
+        (0..rng.usize(..most))
+            .map(|_| (random_prefix(rng), rng.u32(..3)))
+            .collect()
+    }
+
+    fn numbered(prefixes: &[(Prefix, u32)], before: Option<&Numbered>) -> Numbered {
+        Numbered::new(
+            Arc::new(RangeMap::from_prefixes(prefixes.to_vec(), 0)),
+            vec![5, 0, 9],
+            before,
+        )
+    }
+
+    fn assert_resolves(heap: &Heap, index: Index, numbered: &Numbered, is_whole: bool) {
+        for (scope, leaf) in numbered.leaves(Prefix::ALL.into()) {
+            for address in edges(scope)
+                .into_iter()
+                .filter(|&address| scope.contains(address))
+            {
+                let found = look_up(heap, index, address);
+                let may_defer = !is_whole || !scope.is_ipv4() && scope.length() > IPV6_DEPTH;
+                assert!(
+                    found == leaf || may_defer && found == Entry::UNRESOLVED,
+                    "{scope}"
+                );
+            }
+        }
+    }
+
     #[test]
     fn the_index_gives_each_leaf_or_leaves_it_to_the_trie_and_keeps_its_budget() {
-        for seed in 0..40 {
-            let mut rng = fastrand::Rng::with_seed(seed);
-            let prefixes: Vec<_> = (0..rng.usize(..300))
-                .map(|_| (random_prefix(&mut rng), rng.u32(..3)))
-                .collect();
-            let partition = Arc::new(RangeMap::from_prefixes(prefixes, 0));
-            let numbered = Numbered {
-                partition,
-                regions: vec![5, 0, 9],
-            };
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..20 {
+            let numbered = numbered(&random_prefixes(&mut rng, 300), None);
             for limit in [0, 2000, 20_000, usize::MAX] {
                 let mut heap = Heap::default();
                 heap.begin();
-                let index = build(&mut heap, &numbered, limit);
+                let index = build(&mut heap, &numbered, None, limit);
                 assert!(heap.in_use() <= limit);
-                for (scope, leaf) in numbered.leaves() {
-                    for address in edges(scope)
-                        .into_iter()
-                        .filter(|&address| scope.contains(address))
-                    {
-                        let found = look_up(&heap, index, address);
-                        let may_defer =
-                            limit != usize::MAX || !scope.is_ipv4() && scope.length() > IPV6_DEPTH;
-                        assert!(
-                            found == leaf || may_defer && found == Entry::UNRESOLVED,
-                            "seed {seed}, {scope}"
-                        );
-                    }
-                }
+                assert_resolves(&heap, index, &numbered, limit == usize::MAX);
             }
         }
+    }
+
+    #[test]
+    fn an_update_leaves_the_old_index_whole_and_reuses_what_is_swept() {
+        let mut rng = fastrand::Rng::with_seed(2);
+        let (mut heap, mut prefixes) = (Heap::default(), random_prefixes(&mut rng, 300));
+        heap.begin();
+        let mut old = numbered(&prefixes, None);
+        let (mut old_index, mut most_used) = (build(&mut heap, &old, None, usize::MAX), 0);
+        for _ in 0..60 {
+            prefixes.retain(|_| rng.u8(..40) > 0);
+            prefixes.extend(random_prefixes(&mut rng, 8));
+            let new = numbered(&prefixes, Some(&old));
+            heap.begin();
+            let index = build(&mut heap, &new, Some(old_index), usize::MAX);
+            assert_resolves(&heap, old_index, &old, true);
+            assert_resolves(&heap, index, &new, true);
+            heap.sweep();
+            most_used = most_used.max(heap.in_use());
+            (old, old_index) = (new, index);
+        }
+        assert!(heap.size() < 2 * most_used);
     }
 }

@@ -18,14 +18,22 @@ pub use self::{heap::Heap, hosts::answer_for};
 use super::{Plan, numbering::Numbering};
 use crate::{base::name::Name, config::xdp::Lookup};
 
+/// More than the nodes on the way to one leaf can take.
+const MIN_AMPLE_BUDGET: usize = 16 << 10;
+
+#[derive(Default)]
 pub struct Image {
     pub root: u32,
     pub generation: u32,
     pub index_bytes: usize,
+    /// By partition id; empty unless the budget was far from spent.
+    whole_indexes: Vec<Index>,
 }
 
+/// `before` is the image that `numbering` follows.
 pub fn build(
     heap: &mut Heap,
+    before: &Image,
     plan: &Plan,
     numbering: &Numbering,
     listeners: &[Listener],
@@ -37,7 +45,17 @@ pub fn build(
     } else {
         xdp.index_budget
     };
-    let indexes = build_indexes(heap, numbering, budget);
+    let is_ample_for = |bytes: usize| budget / 4 > bytes.max(MIN_AMPLE_BUDGET);
+    // What is kept from before is not weighed against the budget, so all of it is set aside.
+    let indexes = match is_ample_for(before.index_bytes) {
+        true => build_indexes(
+            heap,
+            numbering,
+            &before.whole_indexes,
+            budget - before.index_bytes,
+        ),
+        false => build_indexes(heap, numbering, &[], budget),
+    };
     let index_bytes = heap.in_use();
 
     let listeners: Vec<_> = listeners
@@ -71,14 +89,25 @@ pub fn build(
         "the table needs more than {} MiB in the kernel; lower [xdp] index-budget, or let hosts share capabilities",
         MAX_SIZE >> 20
     );
+    let whole_indexes = if is_ample_for(index_bytes) {
+        indexes
+    } else {
+        Vec::new()
+    };
     Ok(Image {
         root,
         generation,
         index_bytes,
+        whole_indexes,
     })
 }
 
-fn build_indexes(heap: &mut Heap, numbering: &Numbering, budget: usize) -> Vec<Index> {
+fn build_indexes(
+    heap: &mut Heap,
+    numbering: &Numbering,
+    before: &[Index],
+    budget: usize,
+) -> Vec<Index> {
     let uniform = Index {
         ipv4: Entry::leaf(0, 0),
         ipv6: Entry::leaf(0, 0),
@@ -90,7 +119,8 @@ fn build_indexes(heap: &mut Heap, numbering: &Numbering, budget: usize) -> Vec<I
     let mut indexes =
         vec![uniform; highest.max(redirector_common::image::ACCESS_PARTITION) as usize + 1];
     for (&id, numbered) in &numbering.partitions {
-        indexes[id as usize] = index::build(heap, numbered, budget);
+        indexes[id as usize] =
+            index::build(heap, numbered, before.get(id as usize).copied(), budget);
     }
     indexes
 }

@@ -74,8 +74,14 @@ fn name_remedy(error: anyhow::Error) -> anyhow::Error {
         Some(libc::ENOMEM) => {
             error.context("the kernel has no memory for the maps; lower [xdp] index-budget")
         }
-        _ => error.context(
-            "the kernel refused it; it needs Linux 6.1 or later, and CAP_PERFMON besides CAP_BPF",
-        ),
+        _ => {
+            // The verifier's log can have thousands of lines, and the reason is at its end.
+            let text = format!("{error:#}");
+            let lines: Vec<_> = text.lines().collect();
+            let end = lines[lines.len().saturating_sub(8)..].join("; ");
+            anyhow::anyhow!(
+                "the kernel refused it (it needs Linux 6.1 or later, and CAP_PERFMON besides CAP_BPF): {end}"
+            )
+        }
     }
 }
