@@ -6,7 +6,7 @@ use crate::{
     config::Config,
     dns, downstream, http,
     live::{Board, Draft, Snapshot},
-    monitor, peering,
+    monitor, peering, ri,
     sources::{self, Purpose},
 };
 
@@ -35,6 +35,7 @@ pub(super) fn inputs(draft: &mut Draft, board: &Board, purpose: Purpose) -> anyh
             http::check,
             peering::check,
             monitor::check,
+            ri::check,
         ] {
             check(&draft.config)?;
         }
@@ -45,6 +46,7 @@ pub(super) fn inputs(draft: &mut Draft, board: &Board, purpose: Purpose) -> anyh
     }
     sources::load(draft, board, purpose)?;
     downstream::load(draft, board, purpose)?;
+    ri::load(draft, board, purpose);
     if !matches!(purpose, Purpose::Reload) {
         monitor::prime(draft);
     }

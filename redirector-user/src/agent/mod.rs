@@ -25,7 +25,7 @@ use crate::{
     config::Config,
     dns, downstream, http,
     live::{Board, Draft, Live},
-    monitor, peering,
+    monitor, peering, ri,
     sources::{self, Purpose, Sources},
     status::TableSize,
 };
@@ -132,15 +132,16 @@ impl Agent {
             .for_each(|warning| tracing::warn!("{warning}"));
 
         // Userspace answers while the maps fill.
-        let dns = dns::start(&live)?;
-        http::start(&live)?;
+        let ri = ri::Client::start(&live);
+        let dns = dns::start(&live, &ri)?;
+        http::start(&live, &ri)?;
         stage("Loading XDP and filling its maps");
         live.fast_path.start(live.current().plan())?;
 
         let rest = || {
             let sources = sources::start(&live)?;
             monitor::start(&live);
-            peering::start(&live, &sources, &downstream::start(&live)?)?;
+            peering::start(&live, &sources, &downstream::start(&live)?, &ri)?;
             anyhow::Ok(sources)
         };
         let sources = rest().inspect_err(|_| live.fast_path.abandon())?;

@@ -357,7 +357,7 @@ fn a_change_of_one_prefix_or_one_target_costs_few_writes() {
 fn a_cached_answer_holds_for_its_name_type_scope_and_lifetime_only() {
     let bench = Bench::new(fixed(
         "provider-id = 'AS64496:0'\n[[host]]\nname = '*.cdn.example'\ndns-default = 'd.example'\n\
-         [[dcdn]]\nname = 'a'\nri = {}",
+         [[dcdn]]\nname = 'a'\nri.proxy.http = 'https://a.example/'",
     ));
     let offer = &bench
         .snapshot

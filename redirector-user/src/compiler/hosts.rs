@@ -73,7 +73,7 @@ impl Profile<'_> {
 }
 
 impl Entry<'_> {
-    fn steers(&self, service: Service) -> bool {
+    pub fn steers(&self, service: Service) -> bool {
         if service == Service::Dns {
             self.by_dns
         } else {
@@ -292,7 +292,9 @@ impl<'a> Hosts<'a> {
                         .chain([for_all])
                         .collect(),
                     delivery_protocols: &entry.config.delivery_protocols,
-                    by_dns: entry.steers(Service::Dns),
+                    // A uCDN may ask by DNS about any host that it delegates.
+                    by_dns: entry.steers(Service::Dns)
+                        || entry.config.delegation == Delegation::SurrogatesAndDcdns,
                     by_http: entry.steers(Service::Http),
                 }),
             );

@@ -60,7 +60,12 @@ pub fn compile(
         .map(|(entry, &profile)| table::Host {
             pattern: entry.pattern.clone(),
             config: Arc::clone(entry.config),
-            routes: Service::ALL.map(|service| routes.of(profile, service)),
+            routes: Service::ALL.map(|service| {
+                routes
+                    .of(profile, service)
+                    .filter(|_| entry.steers(service))
+            }),
+            ri_dns_route: routes.of(profile, Service::Dns),
         });
     let hosts = hosts.collect();
     let (routes, partitions, choices) = routes.finish(slots);

@@ -12,7 +12,7 @@ use url::Url;
 
 use super::{
     Config, Invalid, anchor, first_repeat,
-    ri::Ri,
+    ri::{CapSource, Ri},
     tls::{Access, Origin, PeerTls, check_url},
 };
 use crate::base::{name::Pattern, prefix::Prefix};
@@ -30,6 +30,7 @@ pub struct Dcdn {
     pub weight: NonZeroU32,
     pub fci: Option<Fci>,
     pub ri: Option<Ri>,
+    pub cap: Option<CapSource>,
     pub health: Option<super::monitor::Health>,
     #[serde(default)]
     pub telemetry: Vec<super::monitor::Telemetry>,
@@ -133,6 +134,7 @@ impl Dcdn {
             weight: default_weight(),
             fci: None,
             ri: None,
+            cap: None,
             health: None,
             telemetry: Vec::new(),
             strict_footprints: false,

@@ -16,6 +16,7 @@ use super::{
     host::DEFAULT_TTL,
     http::{BaseUrl, PathPrefix},
     monitor::Health,
+    ri::{CapOffer, Proxied},
     tls::{Access, PeerTls, check_url},
 };
 use crate::base::{
@@ -47,6 +48,8 @@ pub struct Ucdn {
     /// An RFC 8008 document with more capabilities to publish.
     pub advertisement: Option<PathBuf>,
     pub network_map: Option<PathBuf>,
+    pub proxy: Option<Proxied>,
+    pub cap: Option<CapOffer>,
     /// The bearer token, in either direction.
     pub token_file: Option<PathBuf>,
     #[serde(default)]

@@ -39,6 +39,8 @@ pub struct Config {
     pub state_dir: PathBuf,
     pub provider_id: Option<ri::ProviderId>,
     #[serde(default)]
+    pub recursion: ri::Recursion,
+    #[serde(default)]
     pub dns: dns::Dns,
     #[serde(default)]
     pub xdp: xdp::Xdp,
@@ -99,7 +101,7 @@ impl Config {
         http::finish(self, &folder)?;
         peering::finish(self, &folder)?;
         dcdn::finish(self, &folder)?;
-        ri::finish(self)?;
+        ri::finish(self, &folder)?;
         downstream::finish(self, &folder)?;
         monitor::finish(self, &folder)?;
         host::finish(self)?;

@@ -13,11 +13,11 @@ use super::{
     log::{Exchange, Log},
     outcome::{Outcome, Tally, Verdict},
     query::{Query, Transport},
-    recursive::{self, Recursion},
+    recursive::Recursion,
     reply::Reply,
     respond::Response,
 };
-use crate::live::Live;
+use crate::{live::Live, ri};
 
 /// Queries that may wait for the backend, and as many for dCDNs. Further ones are answered at once.
 const MAX_WAITING: usize = 1024;
@@ -46,12 +46,12 @@ pub enum Progress<F> {
 }
 
 impl Handler {
-    pub fn new(live: &Arc<Live>, log: Arc<Log>) -> Self {
+    pub fn new(live: &Arc<Live>, ri: &Arc<ri::Client>, log: Arc<Log>) -> Self {
         Self {
             live: Arc::clone(live),
             log,
             tally: Tally::new(&live.dns_counters),
-            recursion: Recursion::new(live),
+            recursion: Recursion::new(live, ri),
             backend_room: Arc::new(Semaphore::new(MAX_WAITING)),
             recursion_room: Arc::new(Semaphore::new(MAX_WAITING)),
         }
@@ -66,7 +66,10 @@ impl Handler {
         let (query, is_recursive, room) = match response {
             Response::Done(verdict) => return Progress::Done(verdict),
             Response::Forward(query) => (query, false, &self.backend_room),
-            Response::Recursive(query) => (query, true, &self.recursion_room),
+            Response::Recursive(query) => match self.recursion.recall(&query, out) {
+                Some(verdict) => return Progress::Done(verdict),
+                None => (query, true, &self.recursion_room),
+            },
         };
         let Ok(permit) = Arc::clone(room).try_acquire_owned() else {
             return Progress::Done(self.without_waiting(&query, is_recursive, out));
@@ -88,7 +91,7 @@ impl Handler {
     fn without_waiting(&self, query: &Query, is_recursive: bool, out: &mut Vec<u8>) -> Verdict {
         let snapshot = &self.live.current();
         if is_recursive {
-            recursive::without_asking(snapshot, query, out)
+            self.recursion.without_asking(query, out)
         } else {
             Reply { snapshot, query }
                 .empty(Outcome::ServFail, out)

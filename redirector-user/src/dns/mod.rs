@@ -40,7 +40,7 @@ pub use self::{
     respond::{Response, respond, respond_limited},
     secrets::{check_secrets, load_secrets},
 };
-use crate::{config::Config, live::Live};
+use crate::{config::Config, live::Live, ri};
 
 /// Serves until it is stopped or dropped.
 pub struct Server {
@@ -50,7 +50,7 @@ pub struct Server {
 }
 
 /// Binds the listeners and starts serving. Call it inside the runtime.
-pub fn start(live: &Arc<Live>) -> anyhow::Result<Server> {
+pub fn start(live: &Arc<Live>, ri: &Arc<ri::Client>) -> anyhow::Result<Server> {
     let config = live.current().config.clone();
     let workers = match config.dns.threads {
         Some(threads) => threads.get().into(),
@@ -65,7 +65,7 @@ pub fn start(live: &Arc<Live>) -> anyhow::Result<Server> {
         sockets: Vec::new(),
         collector: Collector::start(live)?,
     };
-    let handler = Arc::new(Handler::new(live, server.collector.log()));
+    let handler = Arc::new(Handler::new(live, ri, server.collector.log()));
     let connections = tcp::Connections::new(&handler, &server.stop);
     for &listener in &config.dns.listen {
         let (tcp, udp) = sockets::bind(&config.dns, listener, workers)?;

@@ -104,6 +104,7 @@ pub fn accept(config: &Config, ucdn: &Ucdn, listed: &[Listed]) -> Accepted {
         }
         // The first match wins (RFC 8006 §4.1.2).
         for name in names.into_iter().filter(|name| taken.insert(name.clone())) {
+            aliases.extend(proxy_aliases(ucdn, &name, way_back));
             accepted
                 .hosts
                 .push(host(ucdn, name, None, Some(fallback.clone())));
@@ -132,6 +133,36 @@ pub fn alias(fallback: &endpoint::Host, dns_target: &Name) -> Option<Name> {
         endpoint::Host::Address(address) => format!("ip-{address}-0").replace(['.', ':'], "-"),
     };
     format!("{labels}.{dns_target}").parse().ok()
+}
+
+/// The names by which the proxy protocol asks about a host. The one under our distinguished domain
+/// gives our HTTP redirector (its case 1), or else a CNAME to one that is steered (case 2).
+fn proxy_aliases(ucdn: &Ucdn, name: &Pattern, way_back: &endpoint::Host) -> Vec<Arc<Host>> {
+    let under = |parent: &Name| format!("{}.{parent}", name.name).parse::<Name>().ok();
+    let aliases = || {
+        let proxy = ucdn.proxy.as_ref()?;
+        let asked = Pattern {
+            name: under(proxy.domain.as_ref()?)?,
+            wildcard: name.wildcard,
+        };
+        let fixed = |answer| {
+            let mut fixed = host(ucdn, asked, Some(answer), None);
+            Arc::make_mut(&mut fixed).delegation = Delegation::Never;
+            fixed
+        };
+        if let Some(router) = proxy.router {
+            return Some(vec![fixed(endpoint::Host::Address(router.to_canonical()))]);
+        }
+        let alias = under(ucdn.dns_target.as_ref()?)?;
+        let steered = host(
+            ucdn,
+            Pattern::exact(alias.clone()),
+            Some(way_back.clone()),
+            None,
+        );
+        Some(vec![fixed(endpoint::Host::Name(alias)), steered])
+    };
+    aliases().unwrap_or_default()
 }
 
 /// Whether a fallback is delegated itself, or is one of our targets. A wildcard may cover it, as

@@ -57,9 +57,9 @@ pub fn read(text: &str) -> anyhow::Result<(Layer, Vec<String>)> {
     feed.finish()
 }
 
-/// The first three fields. None of them can hold a separator, so each line is split alone, and a
+/// The first fields. None of them can hold a separator, so each line is split alone, and a
 /// stray quote in a city's name cannot swallow the lines after it as it would in a CSV reader.
-fn fields(line: &str) -> [&str; 3] {
+pub fn fields<const N: usize>(line: &str) -> [&str; N] {
     let line = line.split('#').next().unwrap_or_default().trim_start();
     let separator = line.chars().find(|c| matches!(c, ',' | ';' | '|'));
     let separator = match (separator, line.split_once('\t')) {

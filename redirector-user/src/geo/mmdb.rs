@@ -16,7 +16,7 @@ const MARKER: &[u8] = b"\xab\xcd\xefMaxMind.com";
 
 /// Networks for each node of the search tree. A tree has one; shared subtrees give more, and a
 /// damaged file could give them without end.
-const NETWORKS_PER_NODE: usize = 8;
+pub const NETWORKS_PER_NODE: usize = 8;
 
 /// The members of MaxMind's and DB-IP's records, and of the flat ones that others publish.
 #[derive(Default, Deserialize)]

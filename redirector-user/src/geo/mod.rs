@@ -3,6 +3,7 @@
 mod geofeed;
 mod layer;
 mod mmdb;
+pub mod names;
 
 use std::path::{Path, PathBuf};
 

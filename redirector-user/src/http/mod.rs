@@ -4,7 +4,6 @@ pub mod authority;
 mod certificates;
 pub mod client;
 pub mod entrance;
-pub mod location;
 mod metrics;
 mod recursive;
 mod redirect;
@@ -21,11 +20,12 @@ use crate::{
         http::{Http, ProxyProtocol},
     },
     live::Live,
+    ri,
     transport::server::{Connection, Handler, Limits, Request, Response, Server},
 };
 
 /// Binds the listeners of `[http]`, and serves them in the background.
-pub fn start(live: &Arc<Live>) -> anyhow::Result<()> {
+pub fn start(live: &Arc<Live>, ri: &Arc<ri::Client>) -> anyhow::Result<()> {
     let snapshot = live.snapshot();
     let Some(http) = &snapshot.config.http else {
         return Ok(());
@@ -37,6 +37,7 @@ pub fn start(live: &Arc<Live>) -> anyhow::Result<()> {
     let metrics = Metrics::start(live, &server);
     let redirector = |certificates| Redirector {
         live: Arc::clone(live),
+        ri: Arc::clone(ri),
         metrics: Arc::clone(&metrics),
         certificates,
     };
@@ -73,6 +74,7 @@ pub fn restart_keys(old: &Config, new: &Config) -> Vec<&'static str> {
 
 struct Redirector {
     live: Arc<Live>,
+    ri: Arc<ri::Client>,
     metrics: Arc<Metrics>,
     /// Present on the TLS addresses.
     certificates: Option<Certificates>,
@@ -82,7 +84,7 @@ impl Handler for Redirector {
     async fn handle(&self, request: Request, connection: &Connection) -> Response {
         let started = Instant::now();
         let snapshot = self.live.current();
-        let (response, outcome) = redirect::answer(&snapshot, request, connection).await;
+        let (response, outcome) = redirect::answer(&snapshot, &self.ri, request, connection).await;
         self.metrics.count(outcome, started.elapsed());
         response
     }

@@ -1,11 +1,37 @@
 //! Requests for which the dCDN that was drawn must be asked (RFC 7975).
 
-use std::sync::Arc;
+use std::net::IpAddr;
 
-use crate::table::{Choice, Offer, Target};
+use crate::{
+    base::{name::Name, prefix::to_bits},
+    ri::{self, Answer, Asker, HttpQuestion, Question, Redirect, Winner},
+    table::{Choice, Offer, location::Wanted},
+    transport::server::Request,
+};
 
-/// The offer that serves in place of a recursive one; `None` stands for the host's default.
-pub async fn resolve<'a>(choice: &'a Choice, _drawn: &Offer) -> Option<&'a Arc<Offer>> {
-    let mut offers = choice.shares.iter().map(|share| &share.offer);
-    offers.find(|offer| offer.target != Target::Recursive)
+/// The offer that serves, with its redirect if it was asked. No offer stands for the host's default.
+pub async fn resolve<'a>(
+    ri: &ri::Client,
+    (choice, drawn): (&'a Choice, &'a Offer),
+    request: &Request,
+    wanted: Wanted<'_>,
+    client: IpAddr,
+) -> (Option<&'a Offer>, Option<Redirect>) {
+    let question = HttpQuestion::new(
+        (wanted.scheme, Name::from_wire(wanted.host), wanted.rest),
+        request.method(),
+        request.version(),
+        request.headers(),
+    );
+    let request = ri::Request::own(Question::Http(question));
+    let offers = ri::Client::order(choice, drawn);
+    let resolution = ri.resolve(&offers, &request, Asker::at(to_bits(client)));
+    match resolution.await.winner {
+        Winner::Asked(offer, answer) => match &*answer {
+            Answer::Http(redirect) => (Some(offer), Some(redirect.clone())),
+            Answer::Dns { .. } => (None, None),
+        },
+        Winner::Advertised(offer) => (Some(offer), None),
+        Winner::Nobody(_) => (None, None),
+    }
 }

@@ -1,25 +1,26 @@
 //! From a request to its redirect.
 
-use http::{HeaderValue, Method, StatusCode, header};
+use http::{Method, StatusCode, header};
 
 use super::{
-    authority::RequestHost, client::Client, entrance::Original, location::Wanted, metrics::Outcome,
-    recursive,
+    authority::RequestHost, client::Client, entrance::Original, metrics::Outcome, recursive,
 };
 use crate::{
     base::{endpoint::Scheme, prefix::to_bits},
     config::host::Delegation,
     live::Snapshot,
-    table::{self, Target},
+    ri::{self, Redirect},
+    table::{self, Target, location::Wanted},
     transport::server::{Body, Connection, Request, Response, text},
 };
 
 pub async fn answer(
     snapshot: &Snapshot,
+    ri: &ri::Client,
     request: Request,
     connection: &Connection,
 ) -> (Response, Outcome) {
-    let (location, outcome) = match locate(snapshot, &request, connection).await {
+    let (redirect, outcome) = match locate(snapshot, ri, &request, connection).await {
         Ok(found) => found,
         Err(Refusal::Malformed(why)) => {
             return (text(StatusCode::BAD_REQUEST, why), Outcome::BadRequest);
@@ -31,14 +32,21 @@ pub async fn answer(
     };
     let http = snapshot.config.http.as_ref();
     let mut response = Response::new(Body::default());
-    *response.status_mut() = http.map_or(StatusCode::FOUND, |http| http.status.0);
+    *response.status_mut() = redirect.status;
     // The request's map is emptied and used again, which saves allocating one.
     let headers = response.headers_mut();
     *headers = request.into_parts().0.headers;
     headers.clear();
-    headers.insert(header::LOCATION, location);
+    headers.insert(header::LOCATION, redirect.location);
     if let Some(value) = http.and_then(|http| http.cache_control.as_ref()) {
         headers.insert(header::CACHE_CONTROL, value.0.clone());
+    }
+    // A dCDN's headers replace ours.
+    for (name, _) in &redirect.headers {
+        headers.remove(name);
+    }
+    for (name, value) in redirect.headers {
+        headers.append(name, value);
     }
     (response, outcome)
 }
@@ -50,9 +58,10 @@ enum Refusal {
 
 async fn locate(
     snapshot: &Snapshot,
+    ri: &ri::Client,
     request: &Request,
     connection: &Connection,
-) -> Result<(HeaderValue, Outcome), Refusal> {
+) -> Result<(Redirect, Outcome), Refusal> {
     const NO_PATH: Refusal = Refusal::Malformed("the request needs a valid path");
     const NO_HOST: Refusal = Refusal::Malformed("the request needs one valid Host header");
     let named = RequestHost::of(request).ok_or(NO_HOST)?;
@@ -76,9 +85,14 @@ async fn locate(
         subnet: None,
     };
     let choice = snapshot.table.decide(route, by_address).choice;
-    let mut offer = choice.draw(fastrand::u16(..));
+    let mut offer = choice.draw(fastrand::u16(..)).map(|offer| &**offer);
     if let Some(drawn) = offer.filter(|offer| offer.target == Target::Recursive) {
-        offer = recursive::resolve(choice, drawn).await;
+        // Boxed, so that other requests do not carry its size.
+        let asking = recursive::resolve(ri, (choice, drawn), request, wanted, client.address);
+        match Box::pin(asking).await {
+            (Some(offer), Some(redirect)) => return Ok((redirect, Outcome::of(offer))),
+            (standby, _) => offer = standby,
+        }
     }
 
     let (location, outcome) = match offer.map(|offer| (offer, &offer.target)) {
@@ -94,7 +108,13 @@ async fn locate(
             (location, outcome)
         }
     };
-    Ok((location.ok_or(NO_PATH)?, outcome))
+    let http = snapshot.config.http.as_ref();
+    let redirect = Redirect {
+        status: http.map_or(StatusCode::FOUND, |http| http.status.0),
+        location: location.ok_or(NO_PATH)?,
+        headers: Vec::new(),
+    };
+    Ok((redirect, outcome))
 }
 
 /// The target without its first `/`. `OPTIONS *` and CONNECT have none.

@@ -17,6 +17,7 @@ use crate::{
     config::{Config, tls::ServerTls},
     downstream::Downstream,
     live::Live,
+    ri,
     sources::Sources,
     transport::{
         server::{Connection, Handler, Limits, PerConfig, Request, Response, Server, text},
@@ -29,7 +30,10 @@ pub fn start(
     live: &Arc<Live>,
     sources: &Arc<Sources>,
     downstream: &Arc<Downstream>,
+    ri: &Arc<ri::Client>,
 ) -> anyhow::Result<()> {
+    // Queries and reports go out even if nothing listens.
+    let capabilities = ri::Capabilities::start(live);
     let snapshot = live.snapshot();
     let Some(config) = &snapshot.config.peering else {
         return Ok(());
@@ -38,6 +42,8 @@ pub fn start(
         live: Arc::clone(live),
         pushes: Pushes::new(sources),
         downstream: Arc::clone(downstream),
+        ri: ri::Server::new(live, ri),
+        capabilities,
         gate: Arc::new(PerConfig::new(Gate::new)),
         tls: config
             .tls
@@ -90,6 +96,8 @@ struct Peering {
     live: Arc<Live>,
     pushes: Pushes,
     downstream: Arc<Downstream>,
+    ri: ri::Server,
+    capabilities: Arc<ri::Capabilities>,
     gate: Arc<PerConfig<Gate>>,
     tls: Option<std::sync::Mutex<Tls>>,
     requests: Family<[(&'static str, u16); 1], Counter>,

@@ -18,7 +18,12 @@ pub async fn route(
     let segments: Vec<_> = path.trim_end_matches('/').split('/').skip(1).collect();
     let reads = matches!(*request.method(), Method::GET | Method::HEAD);
     let writes = matches!(*request.method(), Method::PUT | Method::POST);
-    let Peering { downstream, .. } = peering;
+    let Peering {
+        downstream,
+        ri,
+        capabilities,
+        ..
+    } = peering;
     match (
         &segments[..],
         caller.dcdn.as_deref(),
@@ -39,7 +44,30 @@ pub async fn route(
         (["alto", rest @ ..], _, Some(ucdn)) => {
             downstream.serve_alto(ucdn, rest, request, connection).await
         }
-        (["fci"] | ["fci", _] | ["mi", "host-index"] | ["alto", ..], ..) => text(
+        (["ri"] | ["OC", "RRI", "routing_request"], _, Some(ucdn)) => match *request.method() {
+            Method::POST => ri.serve(ucdn, request, connection).await,
+            _ => not_allowed("POST"),
+        },
+        (["CdniCapReport"], Some(dcdn), _) => match writes {
+            true => capabilities.serve_report(dcdn, request, connection).await,
+            false => not_allowed("PUT, POST"),
+        },
+        (["CdniCapQuery"], _, Some(ucdn)) => match reads {
+            true => capabilities.serve_query(ucdn).await,
+            false => not_allowed("GET, HEAD"),
+        },
+        ([host, ..], _, Some(ucdn)) if reads && host.contains('.') => {
+            ri.serve_forwarded(ucdn, request, connection).await
+        }
+        (
+            ["fci"]
+            | ["fci", _]
+            | ["mi", "host-index"]
+            | ["alto", ..]
+            | ["ri" | "CdniCapReport" | "CdniCapQuery"]
+            | ["OC", "RRI", "routing_request"],
+            ..,
+        ) => text(
             StatusCode::FORBIDDEN,
             "these credentials are not for this path",
         ),

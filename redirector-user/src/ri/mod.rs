@@ -1,1 +1,33 @@
-//! Recursive redirection (RFC 7975).
+//! Recursive redirection: the Redirection Interface (RFC 7975), and the proxy protocol before it
+//! (draft-xiaoyan-cdni-request-routing-protocol-00).
+//!
+//! [`Client`] asks dCDNs, for our own clients and for the uCDNs that [`Server`] answers. Both speak
+//! in the terms of `model`, whatever the protocol; `wire` is the RFC's JSON.
+
+mod cap;
+mod client;
+mod metrics;
+mod model;
+mod server;
+mod wire;
+
+use anyhow::Context;
+
+pub use self::{
+    cap::{Capabilities, load},
+    client::{Client, Resolution, Winner},
+    model::{Answer, Asker, HttpQuestion, Question, Redirect, Request},
+    server::Server,
+};
+use crate::{config::Config, transport};
+
+/// Reads the credentials and files that recursion needs, to see that they can be used.
+pub fn check(config: &Config) -> anyhow::Result<()> {
+    for dcdn in &config.dcdns {
+        if dcdn.ri.is_some() || dcdn.cap.is_some() {
+            transport::client::Client::check(&dcdn.access())
+                .with_context(|| format!("dCDN {}", dcdn.name))?;
+        }
+    }
+    cap::check(config)
+}

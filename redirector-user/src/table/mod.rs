@@ -1,6 +1,7 @@
 //! The immutable routing table that every protocol reads.
 
 mod choice;
+pub mod location;
 pub mod records;
 
 use std::sync::{Arc, OnceLock};
@@ -44,6 +45,9 @@ pub struct Host {
     pub config: Arc<config::host::Host>,
     /// Positions in `routes`, by [`Service`].
     pub routes: [Option<usize>; 3],
+    /// The route for DNS requests over the Redirection Interface. A uCDN's host has one, although
+    /// our name server does not answer for it.
+    pub ri_dns_route: Option<usize>,
 }
 
 /// How a client asks. The scheme matters because a dCDN may deliver only one.
