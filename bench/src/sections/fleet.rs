@@ -18,7 +18,9 @@ pub fn run(bench: &Bench) -> Result<Findings> {
     let (mut findings, mut measures) = (Findings::default(), Vec::new());
     // Thirty copies of the world table take some 6 GB, so they have to be asked for.
     let mut fleets = vec![(3, vec![Size::Small, Size::World]), (30, vec![Size::Small])];
-    fleets.truncate(if bench.options.quick { 1 } else { 2 });
+    if bench.options.quick && bench.options.only.is_empty() {
+        fleets.pop();
+    }
     for (nodes, tables) in fleets {
         let mut fleet = Fleet::new(3, nodes, "")?;
         fleet.configure(DCDN)?;
@@ -53,7 +55,8 @@ pub fn run(bench: &Bench) -> Result<Findings> {
     }
     let measures: Vec<_> = measures.iter().map(String::as_str).collect();
     findings.grids = vec![findings.medians(&measures)];
-    let note = "The nodes and three NATS servers share this machine's cores, so they take turns.";
+    let note =
+        "The nodes, three NATS servers and the probes share this machine, so they take turns.";
     findings.notes.push(note.to_owned());
     Ok(findings)
 }

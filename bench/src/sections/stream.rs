@@ -9,14 +9,15 @@ use redirector_lab::{Signal, Table, fci, wait_for};
 use serde_json::{Value, json};
 
 use super::Bench;
-use super::control::{self, FIRST_ANSWER};
+use super::control::{self, FIRST_ANSWER, FIRST_XDP_ANSWER, TOTAL_MEMORY};
 use crate::race::{Race, Started};
 use crate::report::{Findings, Unit};
 use crate::servers::{Contender, Probe};
 use crate::workload::Size;
 
 const PATCH: &str = "One-prefix patch";
-const SHARE: &str = "Of the start-up time";
+const SHARE: &str = "Of the first answer";
+const XDP_SHARE: &str = "Of the first XDP answer";
 const MEMORY: &str = "Process and maps, streaming";
 /// In each round. Their median is the round's value.
 const PATCHES: usize = 5;
@@ -29,7 +30,10 @@ pub fn run(bench: &Bench) -> Result<Findings> {
         control::record_start(started, findings)?;
         record_patches(bench, started, findings)
     })?;
-    findings.grids = vec![findings.medians(&[FIRST_ANSWER, PATCH, SHARE, MEMORY])];
+    findings.grids = vec![
+        findings.medians(&[FIRST_ANSWER, FIRST_XDP_ANSWER, PATCH, SHARE, XDP_SHARE]),
+        findings.medians(&[TOTAL_MEMORY, MEMORY]),
+    ];
     Ok(findings)
 }
 
@@ -78,17 +82,19 @@ fn record_patches(bench: &Bench, started: &mut Started, findings: &mut Findings)
     let process = started.server.process()?.context("no process")?;
     let memory = process.memory("VmRSS")? + maps;
     let startup = started.startup.as_ref().context("no start-up time")?;
-    for (measure, unit, value) in [
-        (PATCH, Unit::Seconds, time.as_secs_f64()),
-        (
-            SHARE,
-            Unit::Share,
-            time.div_duration_f64(startup.first_answer),
-        ),
-        (MEMORY, Unit::Bytes, memory as f64),
-    ] {
-        findings.record(&workload.name, measure, started.contender, unit, value);
+    let contender = started.contender;
+    let mut record =
+        |measure, unit, value| findings.record(&workload.name, measure, contender, unit, value);
+    record(PATCH, Unit::Seconds, time.as_secs_f64());
+    record(
+        SHARE,
+        Unit::Share,
+        time.div_duration_f64(startup.first_answer),
+    );
+    if let Some(whole) = startup.first_xdp_answer {
+        record(XDP_SHARE, Unit::Share, time.div_duration_f64(whole));
     }
+    record(MEMORY, Unit::Bytes, memory as f64);
     Ok(())
 }
 

@@ -111,18 +111,6 @@ impl Store {
         stage().with_context(|| format!("cannot store {}", path.display()))
     }
 
-    pub fn remove(&self, kind: Kind, name: &str) -> anyhow::Result<()> {
-        let path = self.path(kind, name);
-        let remove = || {
-            ensure!(self.writable, "the store is read-only");
-            match spare_newer(kind, &path).and_then(|()| fs::remove_file(&path)) {
-                Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(()),
-                removed => Ok(removed?),
-            }
-        };
-        remove().with_context(|| format!("cannot remove {}", path.display()))
-    }
-
     fn set_aside(&self, path: &Path) -> String {
         let aside = path.with_extension("damaged");
         match self.writable && fs::rename(path, &aside).is_ok() {

@@ -136,6 +136,8 @@ fn a_stream_brings_replacements_and_both_kinds_of_patch() -> Result<()> {
     assert!(site.status()?.to_string().contains("fci.resource"));
 
     stream.write(": keep-alive\n\n")?;
+    let large = json!({ "padding": "x".repeat(100_000) });
+    update(&mut stream, "merge-patch", "all", large)?;
     update(
         &mut stream,
         "alto-cdni",

@@ -18,6 +18,7 @@ use crate::{
 
 /// The timeouts, each as long as the gap between keep-alives, after which a stream is dead.
 const SILENCE: u32 = 3;
+const LARGE_EVENT: usize = 64 << 10;
 
 pub struct Stream<'a> {
     feed: &'a Feed<'a>,
@@ -58,8 +59,7 @@ impl<'a> Stream<'a> {
             control: None,
         };
         let silence = self.feed.timeout() * SILENCE;
-        let mut decoder =
-            SseDecoder::with_limit(const { NonZeroUsize::new(MAX_DOCUMENT).unwrap() });
+        let mut decoder = new_decoder();
         let mut mirror = Mirror::new(plan);
         let mut waiting_since = Instant::now();
         loop {
@@ -70,6 +70,10 @@ impl<'a> Stream<'a> {
             while let Some(event) = decoder.next(&mut chunk) {
                 let too_large = || format!("an event is larger than {} MiB", MAX_DOCUMENT >> 20);
                 if let SseEvent::Message(event) = event.ok().with_context(too_large)? {
+                    // The decoder would keep a buffer of this size for as long as it lives.
+                    if event.data.len() > LARGE_EVENT {
+                        decoder = new_decoder();
+                    }
                     events.push(event);
                 }
             }
@@ -124,6 +128,10 @@ impl<'a> Stream<'a> {
         }
         Ok(())
     }
+}
+
+fn new_decoder() -> SseDecoder {
+    SseDecoder::with_limit(const { NonZeroUsize::new(MAX_DOCUMENT).unwrap() })
 }
 
 type News = Option<(Settled, anyhow::Result<Advertisement>)>;
