@@ -11,7 +11,7 @@ use crate::traffic::{Generator, Load, Queries};
 use crate::workload::{Size, Workload};
 
 /// Just fits veth's ring, whose 256 slots are freed 16 at a time.
-const IN_FLIGHT: u32 = 240;
+pub const IN_FLIGHT: u32 = 240;
 
 pub struct Race {
     pub tables: Vec<Size>,

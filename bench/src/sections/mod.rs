@@ -5,6 +5,7 @@ mod features;
 mod fleet;
 mod http;
 mod latency;
+mod recursion;
 mod scale;
 mod stream;
 mod throughput;
@@ -55,6 +56,11 @@ pub const ALL: &[Section] = &[
         name: "fleet",
         title: "A push to a fleet",
         run: fleet::run,
+    },
+    Section {
+        name: "recursion",
+        title: "Cached recursive answers on one core",
+        run: recursion::run,
     },
     Section {
         name: "scale",

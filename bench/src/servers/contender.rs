@@ -32,9 +32,15 @@ pub enum Contender {
     /// In the HTTP section only
     #[value(hide = true)]
     Nginx,
+    /// In the recursion section only
+    #[value(hide = true)]
+    Recursive,
 }
 
 impl Contender {
+    /// Where [`Self::Recursive`] finds its dCDN.
+    pub const ASKED_AT: &str = "127.0.0.1:8443";
+
     pub fn title(self) -> &'static str {
         match self {
             Self::Reflector => "Bare XDP reflector",
@@ -52,6 +58,7 @@ impl Contender {
             Self::QueryLog => "redirector, query log",
             Self::RouteCheck => "redirector, route check",
             Self::Nginx => "nginx",
+            Self::Recursive => "redirector, cached from a dCDN",
         }
     }
 
@@ -102,7 +109,15 @@ impl Contender {
             text += &format!("[xdp]\n{place}\nmode = \"native\"\n{xdp}\n");
         }
         text += &format!("[[zone]]\nname = {ZONE:?}\nnameservers = [\"ns.example\"]\n");
-        text += "[[dcdn]]\nname = \"world\"\nfci = { file = \"world.json\" }\n";
+        text += "[[dcdn]]\nname = \"world\"\n";
+        if self == Self::Recursive {
+            text.insert_str(0, "provider-id = 'AS64496:0'\nrecursion.deadline = 10\n");
+            let url = format!("url = 'http://{}/ri'", Self::ASKED_AT);
+            text += &format!("ri = {{ {url}, requests-per-second = 100000 }}\n");
+            text += "token-file = 'peer.token'\n";
+        } else {
+            text += "fci = { file = \"world.json\" }\n";
+        }
         for host in &workload.hosts {
             let default = Table::DEFAULT_TARGET;
             let _ = writeln!(
