@@ -100,6 +100,7 @@ async fn run(path: &Path, progress: Progress) -> anyhow::Result<()> {
         agent.vitals.note_stopping();
         agent.live.fast_path.detach();
     }
+    agent.dns.stop();
     let left_answering = !detach && agent.live.fast_path.report().pinned;
     tracing::info!(
         "stopped{}",

@@ -43,6 +43,7 @@ impl Site {
     fn configure(&self, more: &str) -> Result<()> {
         self.router.configure(&format!(
             r#"
+            provider-id = "AS64496:0"
             dns.listen = $DNS
             xdp = {{ interfaces = ["eth0"], mode = "native", pin-dir = $PIN_DIR }}
             admin.listen = $ADMIN

@@ -14,6 +14,9 @@ use crate::{HOST, Site, curl};
 const EVERYTHING: &str = r#"
     health = { protocol = "tcp" }
     telemetry = [{ url = "http://127.0.0.1:9/load" }]
+    [[dcdn]]
+    name = "asked"
+    ri = { url = "http://127.0.0.1:9/ri" }
     [http]
     listen = $HTTP
     [peering]
@@ -98,6 +101,10 @@ fn prometheus_counts_each_query_once() -> Result<()> {
 fn promtool_accepts_every_metric_and_the_manual_and_rules_agree_with_them() -> Result<()> {
     let site = Site::start(EVERYTHING)?;
     // A family appears with its first member.
+    site.ask(1, &Query::new(HOST).subnet("203.0.113.0/24"))?;
+    wait_for("a request to fail", || {
+        site.metric(r#"ri_client_seconds_count{dcdn="asked"}"#)
+    })?;
     curl(
         &site.link.server,
         &[&format!("http://{}/", site.router.peering)],
