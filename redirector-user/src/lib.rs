@@ -46,6 +46,11 @@ mod cli;
 #[cfg(any(fuzzing, all(test, feature = "kernel-tests")))]
 mod agreement;
 
+#[cfg(all(test, not(fuzzing)))]
+mod fuzz;
+#[cfg(fuzzing)]
+pub mod fuzz;
+
 /// Runs the `redirector` command with this process's arguments.
 pub fn run() -> std::process::ExitCode {
     cli::run()

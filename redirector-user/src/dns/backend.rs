@@ -96,7 +96,7 @@ async fn exchange(dns: &Dns, backend: SocketAddr, query: &Query) -> io::Result<V
 }
 
 /// RD stays clear, lest a backend that recurses for this host do so for everyone.
-fn request(query: &Query, id: [u8; 2]) -> Vec<u8> {
+pub fn request(query: &Query, id: [u8; 2]) -> Vec<u8> {
     let flags = (query.flags & flag::CD).to_be_bytes();
     let mut request = [&id[..], &flags, &[0, 1, 0, 0, 0, 0, 0, 0], query.question()].concat();
     if let Some(edns) = query.edns {
@@ -116,7 +116,7 @@ fn request(query: &Query, id: [u8; 2]) -> Vec<u8> {
     request
 }
 
-fn answers(message: &[u8], request: &[u8], query: &Query) -> bool {
+pub fn answers(message: &[u8], request: &[u8], query: &Query) -> bool {
     let (name, type_and_class) = query.question().split_at(query.name().len());
     let question = message.get(HEADER..HEADER + query.question().len());
     word(message, 0) == word(request, 0)
@@ -128,7 +128,7 @@ fn answers(message: &[u8], request: &[u8], query: &Query) -> bool {
 }
 
 /// Turns the backend's reply into ours, unless it is damaged.
-fn relay(reply: Reply, message: &[u8], out: &mut Vec<u8>) -> Option<Outcome> {
+pub fn relay(reply: Reply, message: &[u8], out: &mut Vec<u8>) -> Option<Outcome> {
     let query = reply.query;
     let opt = Opt::find(message).ok()?;
     let mut flags = word(message, 2) & !(flag::RD | flag::RA);

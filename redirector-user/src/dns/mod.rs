@@ -4,14 +4,14 @@
 //! server to `backend` or `recursive`.
 
 mod authority;
-mod backend;
-mod handler;
-mod log;
+pub mod backend;
+pub mod handler;
+pub mod log;
 mod message;
 mod outcome;
 mod query;
 mod recursive;
-mod reply;
+pub mod reply;
 mod respond;
 mod secrets;
 mod sockets;

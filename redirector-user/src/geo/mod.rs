@@ -86,7 +86,7 @@ fn read(path: &Path) -> anyhow::Result<(Layer, Vec<String>)> {
     geofeed::read(&geofeed::decode(bytes)?)
 }
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 impl Geo {
     pub fn of(places: impl IntoIterator<Item = (Place, Vec<Range>)>) -> Self {
         Self {

@@ -10,6 +10,8 @@ use anyhow::Context;
 use tokio::{sync::Semaphore, task::JoinHandle};
 
 pub use self::capacity::prime;
+#[cfg(any(test, fuzzing))]
+pub use self::capacity::telemetry;
 use self::metrics::Metrics;
 use crate::{
     compiler::DcdnState,

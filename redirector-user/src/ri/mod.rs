@@ -7,12 +7,17 @@
 mod cap;
 mod client;
 mod metrics;
-mod model;
+pub mod model;
 mod server;
-mod wire;
+pub mod wire;
 
 use anyhow::Context;
 
+#[cfg(any(test, fuzzing))]
+pub use self::{
+    cap::report,
+    client::{forward, vet},
+};
 pub use self::{
     cap::{Capabilities, load},
     client::{Client, Resolution, Winner},

@@ -1,7 +1,7 @@
 //! The zones' static records, and the search through them (RFC 1034 §4.3.2).
 
 mod entries;
-mod file;
+pub mod file;
 mod load;
 #[cfg(test)]
 mod tests;

@@ -5,7 +5,7 @@
 
 mod dnstap;
 mod exchange;
-mod frames;
+pub mod frames;
 mod tail;
 
 use std::{

@@ -42,7 +42,7 @@ pub struct TailEntry {
 }
 
 impl TailEntry {
-    pub(super) fn new(exchange: &Exchange, slots: &Slots) -> Self {
+    pub fn new(exchange: &Exchange, slots: &Slots) -> Self {
         let bytes = &exchange.message[..];
         let message = Message::from_octets(bytes).ok();
         let question = message

@@ -1,7 +1,7 @@
 //! Sheds a dCDN's traffic as it nears its capacity limits (RFC 9808).
 
 mod limits;
-mod telemetry;
+pub mod telemetry;
 mod valve;
 
 use std::{sync::Arc, time::Instant};

@@ -58,7 +58,7 @@ async fn fetch(client: &Client, source: &Telemetry) -> anyhow::Result<Readings> 
 }
 
 /// Members that are not amounts are ignored.
-fn parse(body: &[u8]) -> anyhow::Result<Readings> {
+pub fn parse(body: &[u8]) -> anyhow::Result<Readings> {
     let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
     let members: Map<String, Value> = serde_json::from_slice(body)
         .ok()

@@ -3,7 +3,7 @@
 //! `upstream` takes it in from dCDNs, and `downstream` gives ours to uCDNs.
 
 mod downstream;
-mod report;
+pub mod report;
 mod upstream;
 
 use std::{

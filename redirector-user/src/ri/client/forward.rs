@@ -122,7 +122,7 @@ async fn exchange(server: SocketAddr, query: &Message<Vec<u8>>) -> io::Result<Me
     response(bytes).ok_or_else(|| io::Error::other("its reply is to another query"))
 }
 
-fn read(
+pub fn read(
     response: &Message<Vec<u8>>,
     qname: &Name,
     qtype: u16,

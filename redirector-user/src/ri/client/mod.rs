@@ -1,12 +1,12 @@
 //! Asks dCDNs, one after another, until one answers or the deadline has passed.
 
 mod cache;
-mod forward;
+pub mod forward;
 mod guard;
 mod kernel;
 mod link;
 mod peer;
-mod vet;
+pub mod vet;
 
 use std::{
     collections::BTreeMap,
