@@ -131,7 +131,7 @@ pub fn answers(message: &[u8], request: &[u8], query: &Query) -> bool {
 pub fn relay(reply: Reply, message: &[u8], out: &mut Vec<u8>) -> Option<Outcome> {
     let query = reply.query;
     let opt = Opt::find(message).ok()?;
-    let mut flags = word(message, 2) & !(flag::RD | flag::RA);
+    let mut flags = word(message, 2) & !(flag::RD | flag::RA | flag::CD);
     // The backend does not know the steered names, and NXDOMAIN above one would deny it (RFC 8020).
     if flags & flag::RCODE == u16::from(Rcode::NXDOMAIN.to_int())
         && word(message, 6) == 0

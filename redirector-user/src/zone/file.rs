@@ -32,6 +32,8 @@ const MAX_FILES: usize = 1000;
 const MAX_DEPTH: usize = 8;
 const MAX_RECORDS: usize = 1_000_000;
 const DEFAULT_TTL: u32 = 3600;
+/// RFC 2181 §8.
+const MAX_TTL: u32 = i32::MAX as u32;
 
 pub struct Record {
     pub owner: Name,
@@ -160,7 +162,7 @@ impl Reader {
         let data = data(rtype, words.as_slice(), &scope.origin)
             .map_err(|cause| anyhow!("cannot read the {rtype} record of {owner}: {cause}"))?;
         self.last_ttl = ttl.or(self.last_ttl).or(match &data {
-            Data::Soa(soa) => Some(soa.minimum().as_secs()),
+            Data::Soa(soa) => Some(soa.minimum().as_secs().min(MAX_TTL)),
             _ => None,
         });
         let ttl = ttl
@@ -210,7 +212,7 @@ fn seconds(word: &str) -> Result<u32> {
     };
     word.split_inclusive(|unit: char| unit.is_ascii_alphabetic())
         .try_fold(0u32, |sum, next| sum.checked_add(part(next)?))
-        .filter(|&sum| sum <= i32::MAX as u32)
+        .filter(|&sum| sum <= MAX_TTL)
         .with_context(|| {
             format!(
                 "{:?} is not a time below 2^31 seconds, such as 300 or 1h30m",
