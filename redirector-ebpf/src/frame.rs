@@ -10,7 +10,7 @@ use redirector_common::{
 use crate::{
     host::probe,
     maps::{Table, Workspace},
-    packet::{MAX_OFFSET, Packet, Window, halves, wire},
+    packet::{MAX_OFFSET, Packet, Window, wire},
     verifier::end_stage,
 };
 
@@ -36,88 +36,86 @@ pub fn parse(packet: Packet, table: Table, work: &mut Workspace) -> Option<Resul
         (ethernet.get::<20, u16>(), 22)
     };
     work.ip_offset = ip_offset as u32;
-    let ip = match ether_type {
-        IPV4 => parse_ipv4(packet.skip(ip_offset).window()?, work)?,
-        IPV6 => parse_ipv6(packet.skip(ip_offset).window()?, work)?,
+    end_stage(work);
+    let ip = packet.at(work.ip_offset as usize);
+    let verdict = match ether_type {
+        IPV4 => parse_ipv4(ip, table, work)?,
+        IPV6 => parse_ipv6(ip, table, work)?,
         _ => return None,
     };
-    let (udp_offset, end) = (ip_offset + ip.header_length, ip_offset + ip.total_length);
-    let udp = packet.at(udp_offset).window::<UDP_HEADER>()?;
-    if !is_listed(table, work.destination, udp.number::<2>() as u64) {
-        return None;
-    }
-    if !ip.plain
-        || end > packet.length()
-        || end > MAX_OFFSET
-        || udp_offset + udp.number::<4>() != end
-    {
+    end_stage(work);
+    if verdict == Err(Outcome::IpHeader) || work.end as usize > packet.length().min(MAX_OFFSET) {
         return Some(Err(Outcome::IpHeader));
     }
-    // A group address in either place, or a source that the kernel would not reply to on the wire.
     let macs = ethernet.get::<0, u64>();
-    if macs & (1 | 1 << 48) != 0
-        || udp.get::<0, u16>() == 0
-        || (!ip.unicast_source || is_listed(table, work.source, Listener::NO_REPLY))
-            && !is_loopback(ethernet, work)
-    {
+    // A group address in either place, or source port 0.
+    if macs & (1 | 1 << 48) != 0 || work.ports as u16 == 0 || verdict.is_err() && !is_loopback(ethernet, work) {
         return Some(Err(Outcome::BadSource));
     }
-    work.ports = udp.get::<0, u32>();
-    work.udp_offset = udp_offset as u32;
-    work.end = end as u32;
-    end_stage(work);
     Some(Ok(()))
 }
 
-struct Ip {
-    header_length: usize,
-    total_length: usize,
-    /// Whole, without options, and undamaged.
-    plain: bool,
-    unicast_source: bool,
-}
-
 #[inline(always)]
-fn parse_ipv4(ip: Window<IPV4_HEADER>, work: &mut Workspace) -> Option<Ip> {
+fn parse_ipv4(start: Packet, table: Table, work: &mut Workspace) -> Option<Result<(), Outcome>> {
     const MORE_FRAGMENTS: u16 = wire(0x2000);
     const FRAGMENT_OFFSET: u16 = wire(0x1fff);
-    let fragment = ip.get::<6, u16>();
-    if ip.get::<9, u8>() != UDP || fragment & FRAGMENT_OFFSET != 0 {
+    let ip = start.window::<IPV4_HEADER>()?;
+    if ip.get::<9, u8>() != UDP || ip.get::<6, u16>() & FRAGMENT_OFFSET != 0 {
         return None;
     }
-    work.source = Address::from_ipv4(u32::from_be(ip.get::<12, u32>()));
+    let udp = start.skip(usize::from(ip.get::<0, u8>() & 0xf) * 4).window()?;
     work.destination = Address::from_ipv4(u32::from_be(ip.get::<16, u32>()));
-    let sum =
-        halves(ip.get::<0, u64>()) + halves(ip.get::<8, u64>()) + u64::from(ip.get::<16, u32>());
-    let (version_length, first_octet) = (ip.get::<0, u8>(), ip.get::<12, u8>());
-    Some(Ip {
-        header_length: usize::from(version_length & 0xf) * 4,
-        total_length: ip.number::<2>(),
-        plain: version_length == 0x45
-            && fragment & MORE_FRAGMENTS == 0
-            && fold_checksum(sum) == 0xffff,
-        unicast_source: (1..224).contains(&first_octet) && first_octet != 127,
+    is_listed(table, work.destination, udp.number::<2>() as u64).then_some(())?;
+
+    let words = [ip.get::<0, u32>(), ip.get::<4, _>(), ip.get::<8, _>(), ip.get::<12, _>(), ip.get::<16, _>()];
+    if ip.get::<0, u8>() != 0x45
+        || ip.get::<6, u16>() & MORE_FRAGMENTS != 0
+        || fold_checksum(words.into_iter().map(u64::from).sum()) != 0xffff
+        || ip.number::<2>() != IPV4_HEADER + udp.number::<4>()
+    {
+        return Some(Err(Outcome::IpHeader));
+    }
+    note_udp(udp, IPV4_HEADER, work);
+    work.source = Address::from_ipv4(u32::from_be(ip.get::<12, u32>()));
+    Some(match ip.get::<12, u8>() {
+        0 | 127 | 224.. => Err(Outcome::BadSource),
+        _ => check_source(table, work.source),
     })
 }
 
 #[inline(always)]
-fn parse_ipv6(ip: Window<IPV6_HEADER>, work: &mut Workspace) -> Option<Ip> {
-    let address = |high, low| Address {
-        high: u64::from_be(high),
-        low: u64::from_be(low),
-    };
-    work.source = address(ip.get::<8, u64>(), ip.get::<16, u64>());
+fn parse_ipv6(start: Packet, table: Table, work: &mut Workspace) -> Option<Result<(), Outcome>> {
+    let address = |high, low| Address { high: u64::from_be(high), low: u64::from_be(low) };
+    let (ip, udp) = (start.window::<IPV6_HEADER>()?, start.skip(IPV6_HEADER).window()?);
     work.destination = address(ip.get::<24, u64>(), ip.get::<32, u64>());
     // A mapped destination would pass for an IPv4 listener.
     if ip.get::<6, u8>() != UDP || work.destination.is_ipv4() {
         return None;
     }
-    Some(Ip {
-        header_length: IPV6_HEADER,
-        total_length: IPV6_HEADER + ip.number::<4>(),
-        plain: ip.get::<0, u8>() >> 4 == 6,
-        unicast_source: work.source.high != 0 && work.source.high >> 56 != 0xff,
+    is_listed(table, work.destination, udp.number::<2>() as u64).then_some(())?;
+
+    if ip.get::<0, u8>() >> 4 != 6 || ip.get::<4, u16>() != udp.get::<4, u16>() {
+        return Some(Err(Outcome::IpHeader));
+    }
+    note_udp(udp, IPV6_HEADER, work);
+    work.source = address(ip.get::<8, u64>(), ip.get::<16, u64>());
+    Some(match work.source.high {
+        0 | 0xff00_0000_0000_0000.. => Err(Outcome::BadSource),
+        _ => check_source(table, work.source),
     })
+}
+
+#[inline(always)]
+fn note_udp(udp: Window<UDP_HEADER>, ip_header: usize, work: &mut Workspace) {
+    work.ports = udp.get::<0, u32>();
+    work.udp_offset = work.ip_offset + ip_header as u32;
+    work.end = work.udp_offset + udp.number::<4>() as u32;
+}
+
+/// Refuses this host's own addresses, and its subnets' broadcast addresses.
+#[inline(always)]
+fn check_source(table: Table, source: Address) -> Result<(), Outcome> {
+    if is_listed(table, source, Listener::NO_REPLY) { Err(Outcome::BadSource) } else { Ok(()) }
 }
 
 #[inline(always)]
