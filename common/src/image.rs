@@ -214,9 +214,10 @@ pub mod access {
     pub const EXEMPT: u32 = 2;
 }
 
-/// An entry of the stride index: a leaf, or a node of 2^stride further entries.
+/// An entry of the stride index: a leaf, a node of 2^stride further entries, or a [`Packed`] node.
 ///
-/// A leaf is `region << 9 | scope << 1 | 1`. A node is `offset | 64 - stride`, and strides are even.
+/// A leaf is `region << 9 | scope << 1 | 1`. A node is `offset | 64 - stride`, and strides are
+/// multiples of four. A packed node is `offset | 2`.
 #[repr(transparent)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 pub struct Entry(pub u32);
@@ -239,6 +240,21 @@ impl Entry {
         Self(offset | (64 - stride))
     }
 
+    pub const fn packed(offset: u32) -> Self {
+        Self(offset | 2)
+    }
+
+    #[inline(always)]
+    pub const fn is_node(self) -> bool {
+        self.0 & 3 == 0
+    }
+
+    /// Where a node of either kind lies.
+    #[inline(always)]
+    pub const fn offset(self) -> u32 {
+        self.0 & cell::OFFSET
+    }
+
     #[inline(always)]
     pub const fn is_leaf(self) -> bool {
         self.0 & 1 != 0
@@ -259,8 +275,51 @@ impl Entry {
     pub const fn descend(self, bits: &mut u64) -> u32 {
         let index = bits.wrapping_shr(self.0) as u32;
         *bits = bits.wrapping_shl(self.0.wrapping_neg());
-        (self.0 & cell::OFFSET).wrapping_add(index.wrapping_mul(4))
+        self.offset().wrapping_add(index.wrapping_mul(4))
     }
+}
+
+/// The last eight bits of a lookup, as ranges. Most take one cache line where a node of entries takes
+/// sixteen, which keeps a large table's index within the processor's cache.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Packed {
+    /// For each quarter, how many ranges start before it.
+    pub ranges_before: [u8; 4],
+    /// For each quarter, the shortest scope in it.
+    pub shortest_scope: [u8; 4],
+    /// A bit for each of the 256 places where a range starts. One starts at the first.
+    pub starts: [u64; 4],
+    /// By range. Only as many are stored as there are ranges.
+    pub regions: [u8; 256],
+}
+
+impl Packed {
+    /// The leaf for the top eight of `bits`. It has no branch that could be mispredicted.
+    #[inline(always)]
+    pub const fn leaf(&self, bits: u64) -> Entry {
+        let (quarter, place) = ((bits >> 62) as usize, bits >> 56 & 63);
+        let starts = self.starts[quarter];
+        let range = self.ranges_before[quarter] as u32 + (starts << (63 - place)).count_ones();
+        // Each block around the place that has a start inside it makes the scope one bit longer.
+        let scope = self.shortest_scope[quarter] as u64
+            + is_split(starts, place, 32)
+            + is_split(starts, place, 16)
+            + is_split(starts, place, 8)
+            + is_split(starts, place, 4)
+            + is_split(starts, place, 2);
+        Entry::leaf(
+            self.regions[range.wrapping_sub(1) as usize % 256] as u32,
+            scope as u8,
+        )
+    }
+}
+
+/// 1 if a range starts inside the aligned block of `size` places around `place`, and else 0.
+#[inline(always)]
+const fn is_split(starts: u64, place: u64, size: u64) -> u64 {
+    let inside = starts >> (place & !(size - 1)) & ((1 << size) - 2);
+    (inside + u32::MAX as u64) >> 32
 }
 
 const _: () = assert!(size_of::<Control>() <= NO_RECORDS as usize);

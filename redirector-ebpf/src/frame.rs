@@ -36,8 +36,7 @@ pub fn parse(packet: Packet, table: Table, work: &mut Workspace) -> Option<Resul
         (ethernet.get::<20, u16>(), 22)
     };
     work.ip_offset = ip_offset as u32;
-    end_stage(work);
-    let ip = packet.at(work.ip_offset as usize);
+    let ip = packet.skip(ip_offset);
     let verdict = match ether_type {
         IPV4 => parse_ipv4(ip, table, work)?,
         IPV6 => parse_ipv6(ip, table, work)?,
@@ -49,7 +48,10 @@ pub fn parse(packet: Packet, table: Table, work: &mut Workspace) -> Option<Resul
     }
     let macs = ethernet.get::<0, u64>();
     // A group address in either place, or source port 0.
-    if macs & (1 | 1 << 48) != 0 || work.ports as u16 == 0 || verdict.is_err() && !is_loopback(ethernet, work) {
+    if macs & (1 | 1 << 48) != 0
+        || work.ports as u16 == 0
+        || verdict.is_err() && !is_loopback(ethernet, work)
+    {
         return Some(Err(Outcome::BadSource));
     }
     Some(Ok(()))
@@ -63,11 +65,19 @@ fn parse_ipv4(start: Packet, table: Table, work: &mut Workspace) -> Option<Resul
     if ip.get::<9, u8>() != UDP || ip.get::<6, u16>() & FRAGMENT_OFFSET != 0 {
         return None;
     }
-    let udp = start.skip(usize::from(ip.get::<0, u8>() & 0xf) * 4).window()?;
+    let udp = start
+        .skip(usize::from(ip.get::<0, u8>() & 0xf) * 4)
+        .window()?;
     work.destination = Address::from_ipv4(u32::from_be(ip.get::<16, u32>()));
     is_listed(table, work.destination, udp.number::<2>() as u64).then_some(())?;
 
-    let words = [ip.get::<0, u32>(), ip.get::<4, _>(), ip.get::<8, _>(), ip.get::<12, _>(), ip.get::<16, _>()];
+    let words = [
+        ip.get::<0, u32>(),
+        ip.get::<4, _>(),
+        ip.get::<8, _>(),
+        ip.get::<12, _>(),
+        ip.get::<16, _>(),
+    ];
     if ip.get::<0, u8>() != 0x45
         || ip.get::<6, u16>() & MORE_FRAGMENTS != 0
         || fold_checksum(words.into_iter().map(u64::from).sum()) != 0xffff
@@ -85,8 +95,14 @@ fn parse_ipv4(start: Packet, table: Table, work: &mut Workspace) -> Option<Resul
 
 #[inline(always)]
 fn parse_ipv6(start: Packet, table: Table, work: &mut Workspace) -> Option<Result<(), Outcome>> {
-    let address = |high, low| Address { high: u64::from_be(high), low: u64::from_be(low) };
-    let (ip, udp) = (start.window::<IPV6_HEADER>()?, start.skip(IPV6_HEADER).window()?);
+    let address = |high, low| Address {
+        high: u64::from_be(high),
+        low: u64::from_be(low),
+    };
+    let (ip, udp) = (
+        start.window::<IPV6_HEADER>()?,
+        start.skip(IPV6_HEADER).window()?,
+    );
     work.destination = address(ip.get::<24, u64>(), ip.get::<32, u64>());
     // A mapped destination would pass for an IPv4 listener.
     if ip.get::<6, u8>() != UDP || work.destination.is_ipv4() {
@@ -115,7 +131,11 @@ fn note_udp(udp: Window<UDP_HEADER>, ip_header: usize, work: &mut Workspace) {
 /// Refuses this host's own addresses, and its subnets' broadcast addresses.
 #[inline(always)]
 fn check_source(table: Table, source: Address) -> Result<(), Outcome> {
-    if is_listed(table, source, Listener::NO_REPLY) { Err(Outcome::BadSource) } else { Ok(()) }
+    if is_listed(table, source, Listener::NO_REPLY) {
+        Err(Outcome::BadSource)
+    } else {
+        Ok(())
+    }
 }
 
 #[inline(always)]

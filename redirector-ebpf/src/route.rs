@@ -3,7 +3,9 @@
 use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_ktime_get_ns};
 use redirector_common::{
     address::Address,
-    image::{Answer, Entry, Host, Index, MAX_INDEX_DEPTH, MAX_SHARES, Records, Share, cell},
+    image::{
+        Answer, Entry, Host, Index, MAX_INDEX_DEPTH, MAX_SHARES, Packed, Records, Share, cell,
+    },
     maps::{CacheKey, CacheValue, RouteKey},
     name::{MAX_WORDS, mix},
     outcome::Outcome,
@@ -69,10 +71,13 @@ pub fn locate(table: Table, partition: u32, address: &Address) -> Result<Entry, 
         (index.ipv6, address.high)
     };
     for _ in 0..MAX_INDEX_DEPTH {
-        if entry.is_leaf() {
+        if !entry.is_node() {
             break;
         }
         entry = *table.get(entry.descend(&mut bits));
+    }
+    if !entry.is_leaf() {
+        return Ok(table.get::<Packed>(entry.offset()).leaf(bits));
     }
     if entry != Entry::UNRESOLVED {
         return Ok(entry);

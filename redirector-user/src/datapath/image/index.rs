@@ -1,6 +1,9 @@
 //! The stride index: a multibit tree over a partition, whose equal subtrees are stored once.
 
-use redirector_common::image::{Entry, Index, cell};
+use std::mem::offset_of;
+
+use bytemuck::Zeroable;
+use redirector_common::image::{BLOCK_ALIGN, Entry, Index, Packed};
 
 use super::heap::Heap;
 use crate::{base::prefix::Prefix, datapath::numbering::Numbered};
@@ -59,6 +62,9 @@ impl Builder<'_> {
             self.keep(before);
             return before;
         }
+        if let Some(packed) = self.pack(prefix, *position, depth) {
+            return packed;
+        }
         let partition = &*self.numbered.partition;
         let is_dense = partition
             .starts()
@@ -70,7 +76,7 @@ impl Builder<'_> {
             NARROW
         };
         let size = size_of::<Entry>() << stride;
-        if prefix.length() >= depth || self.heap.in_use() + self.reserved + size > self.limit {
+        if prefix.length() >= depth || !self.has_room(size) {
             return Entry::UNRESOLVED;
         }
         self.reserved += size;
@@ -97,7 +103,7 @@ impl Builder<'_> {
             let scope = range.widest_around(child.first());
             if scope.length() > length {
                 let before = before
-                    .filter(|&node| stride_of(node) == stride)
+                    .filter(|&node| node.is_node() && stride_of(node) == stride)
                     .map(|node| self.child(node, index));
                 entries[index] = self.node(child, position, depth, before);
                 index += 1;
@@ -114,6 +120,44 @@ impl Builder<'_> {
         )
     }
 
+    /// Makes a packed node, if eight more bits resolve the prefix and its regions' ids fit in a byte.
+    fn pack(&mut self, prefix: Prefix, position: usize, depth: u8) -> Option<Entry> {
+        if !prefix.length().is_multiple_of(WIDE) || prefix.length() >= depth {
+            return None;
+        }
+        let (partition, length) = (&*self.numbered.partition, prefix.length() + WIDE);
+        let ranges = (position..partition.starts().len()).map(|position| partition.at(position));
+        let mut packed = Packed::zeroed();
+        for (number, (range, region)) in ranges
+            .take_while(|(range, _)| range.first <= prefix.last())
+            .enumerate()
+        {
+            let first = range.first.max(prefix.first());
+            (Prefix::new(first, length).first() == first).then_some(())?;
+            let place = usize::from((first >> (128 - length)) as u8);
+            packed.starts[place / 64] |= 1 << (place % 64);
+            packed.regions[number] = self.numbered.regions[region as usize].try_into().ok()?;
+        }
+        for quarter in 0..4 {
+            let starts = &packed.starts;
+            let has_inner_start = |quarter: usize| starts[quarter] > 1;
+            let is_half_split = has_inner_start(quarter & 2) || starts[quarter | 1] != 0;
+            packed.shortest_scope[quarter] =
+                prefix.length() + 1 + u8::from(is_half_split) + u8::from(has_inner_start(quarter));
+            packed.ranges_before[quarter] = starts[..quarter]
+                .iter()
+                .map(|word| word.count_ones() as u8)
+                .sum();
+        }
+        let content = &bytemuck::bytes_of(&packed)[..packed_size(packed.starts)];
+        self.has_room(content.len().next_multiple_of(BLOCK_ALIGN as usize))
+            .then(|| Entry::packed(self.heap.store(content)))
+    }
+
+    fn has_room(&self, size: usize) -> bool {
+        self.heap.in_use() + self.reserved + size <= self.limit
+    }
+
     fn has_changed(&self, prefix: Prefix) -> bool {
         let changed = &self.numbered.changed;
         changed
@@ -122,11 +166,15 @@ impl Builder<'_> {
     }
 
     fn keep(&mut self, node: Entry) {
+        if !node.is_node() {
+            let starts = self
+                .heap
+                .read(node.offset() + offset_of!(Packed, starts) as u32);
+            self.heap.keep(node.offset(), packed_size(starts));
+            return;
+        }
         let entries = 1 << stride_of(node);
-        if self
-            .heap
-            .keep(node.0 & cell::OFFSET, entries * size_of::<Entry>())
-        {
+        if self.heap.keep(node.offset(), entries * size_of::<Entry>()) {
             for index in 0..entries {
                 let child = self.child(node, index);
                 if !child.is_leaf() {
@@ -138,12 +186,20 @@ impl Builder<'_> {
 
     fn child(&self, node: Entry, index: usize) -> Entry {
         self.heap
-            .read((node.0 & cell::OFFSET) + (index * size_of::<Entry>()) as u32)
+            .read(node.offset() + (index * size_of::<Entry>()) as u32)
     }
 }
 
+fn packed_size(starts: [u64; 4]) -> usize {
+    offset_of!(Packed, regions)
+        + starts
+            .iter()
+            .map(|word| word.count_ones() as usize)
+            .sum::<usize>()
+}
+
 fn stride_of(node: Entry) -> u8 {
-    64 - (node.0 & !cell::OFFSET) as u8
+    64 - (node.0 - node.offset()) as u8
 }
 
 #[cfg(test)]
@@ -165,22 +221,41 @@ mod tests {
         } else {
             (index.ipv6, address.high)
         };
-        while !entry.is_leaf() {
+        while entry.is_node() {
             entry = heap.read(entry.descend(&mut bits));
         }
-        entry
+        if entry.is_leaf() {
+            return entry;
+        }
+        let starts = heap.read(entry.offset() + offset_of!(Packed, starts) as u32);
+        let byte = |at| {
+            if at < packed_size(starts) {
+                heap.read(entry.offset() + at as u32)
+            } else {
+                0u8
+            }
+        };
+        bytemuck::pod_read_unaligned::<Packed>(
+            &(0..size_of::<Packed>()).map(byte).collect::<Vec<_>>(),
+        )
+        .leaf(bits)
     }
 
     fn random_prefixes(rng: &mut fastrand::Rng, most: usize) -> Vec<(Prefix, u32)> {
         (0..rng.usize(..most))
-            .map(|_| (random_prefix(rng), rng.u32(..3)))
+            .map(|_| {
+                (
+                    random_prefix(rng),
+                    if rng.u8(..20) == 0 { 3 } else { rng.u32(..3) },
+                )
+            })
             .collect()
     }
 
     fn numbered(prefixes: &[(Prefix, u32)], before: Option<&Numbered>) -> Numbered {
         Numbered::new(
             Arc::new(RangeMap::from_prefixes(prefixes.to_vec(), 0)),
-            vec![5, 0, 9],
+            vec![5, 0, 9, 300],
             before,
         )
     }
