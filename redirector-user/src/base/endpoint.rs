@@ -5,7 +5,7 @@ use std::{fmt, net::IpAddr, str::FromStr};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    name::{Name, NameError},
+    name::{Name, NameError, suffixes},
     text::{excerpt, serde_as_text},
 };
 
@@ -52,15 +52,13 @@ impl FromStr for Host {
         if let Ok(address) = bare.parse::<IpAddr>() {
             return Ok(Self::Address(address.to_canonical()));
         }
-        // A mistyped IPv4 address would otherwise pass for a name.
-        if !text.is_empty()
-            && text
-                .bytes()
-                .all(|byte| byte.is_ascii_digit() || byte == b'.')
-        {
+        // A mistyped IPv4 address would otherwise pass for a name, as would one in full-width digits.
+        let name: Name = text.parse()?;
+        let is_numeric = |label: &[u8]| label[1..=label[0].into()].iter().all(u8::is_ascii_digit);
+        if suffixes(name.wire()).all(is_numeric) {
             return Err(EndpointError::Shape(excerpt(text)));
         }
-        Ok(Self::Name(text.parse()?))
+        Ok(Self::Name(name))
     }
 }
 
@@ -145,6 +143,7 @@ mod tests {
             "a/b",
             "http://a",
             "192.0.2.256",
+            "\u{ff11}27.0.0.1",
             "a\r\nb",
         ] {
             assert!(text.parse::<Endpoint>().is_err(), "{text}");
