@@ -35,7 +35,7 @@ pub fn run(options: &Options) -> Result<()> {
         return shell::exec(std::process::Command::new(bench).args(&options.arguments));
     }
 
-    shell::install(&["lab", "bench", "http"])?;
+    shell::install(&["lab", "bench", "http", "fleet"])?;
     let programs = build::compile("bench-ebpf", &BPF_FLAGS)?;
     let router = (!has("--binary"))
         .then(|| binary("redirector", "redirector-user"))

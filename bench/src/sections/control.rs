@@ -13,6 +13,7 @@ use crate::workload::Size;
 
 pub const FIRST_ANSWER: &str = "First answer";
 pub const FIRST_XDP_ANSWER: &str = "First XDP answer";
+pub const COMPLETE: &str = "Start-up complete";
 pub const TOTAL_MEMORY: &str = "Process and maps";
 const PROCESS_MEMORY: &str = "Process";
 const PEAK_MEMORY: &str = "Process at its peak";
@@ -32,6 +33,7 @@ pub fn run(bench: &Bench) -> Result<Findings> {
     let times = [
         FIRST_ANSWER,
         FIRST_XDP_ANSWER,
+        COMPLETE,
         CHANGE,
         TRIE_WRITES,
         IMAGE_BYTES,
@@ -62,6 +64,9 @@ pub fn record_start(started: &mut Started, findings: &mut Findings) -> Result<()
     );
     if let Some(time) = startup.first_xdp_answer {
         record(FIRST_XDP_ANSWER, Unit::Seconds, time.as_secs_f64());
+    }
+    if let Some(time) = startup.complete {
+        record(COMPLETE, Unit::Seconds, time.as_secs_f64());
     }
 
     let mut total = process.memory("VmRSS")?;

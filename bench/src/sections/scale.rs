@@ -25,6 +25,7 @@ pub fn run(bench: &Bench) -> Result<Findings> {
     let costs = [
         control::FIRST_ANSWER,
         control::FIRST_XDP_ANSWER,
+        control::COMPLETE,
         control::TOTAL_MEMORY,
     ];
     findings.grids.push(findings.medians(&costs));

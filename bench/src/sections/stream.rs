@@ -9,7 +9,7 @@ use redirector_lab::{Signal, Table, fci, wait_for};
 use serde_json::{Value, json};
 
 use super::Bench;
-use super::control::{self, FIRST_ANSWER, FIRST_XDP_ANSWER, TOTAL_MEMORY};
+use super::control::{self, COMPLETE, FIRST_ANSWER, FIRST_XDP_ANSWER, TOTAL_MEMORY};
 use crate::race::{Race, Started};
 use crate::report::{Findings, Unit};
 use crate::servers::{Contender, Probe};
@@ -18,6 +18,7 @@ use crate::workload::Size;
 const PATCH: &str = "One-prefix patch";
 const SHARE: &str = "Of the first answer";
 const XDP_SHARE: &str = "Of the first XDP answer";
+const COMPLETE_SHARE: &str = "Of the complete start-up";
 const MEMORY: &str = "Process and maps, streaming";
 /// In each round. Their median is the round's value.
 const PATCHES: usize = 5;
@@ -31,7 +32,8 @@ pub fn run(bench: &Bench) -> Result<Findings> {
         record_patches(bench, started, findings)
     })?;
     findings.grids = vec![
-        findings.medians(&[FIRST_ANSWER, FIRST_XDP_ANSWER, PATCH, SHARE, XDP_SHARE]),
+        findings.medians(&[FIRST_ANSWER, FIRST_XDP_ANSWER, COMPLETE]),
+        findings.medians(&[PATCH, SHARE, XDP_SHARE, COMPLETE_SHARE]),
         findings.medians(&[TOTAL_MEMORY, MEMORY]),
     ];
     Ok(findings)
@@ -91,8 +93,13 @@ fn record_patches(bench: &Bench, started: &mut Started, findings: &mut Findings)
         Unit::Share,
         time.div_duration_f64(startup.first_answer),
     );
-    if let Some(whole) = startup.first_xdp_answer {
-        record(XDP_SHARE, Unit::Share, time.div_duration_f64(whole));
+    for (share, whole) in [
+        (XDP_SHARE, startup.first_xdp_answer),
+        (COMPLETE_SHARE, startup.complete),
+    ] {
+        if let Some(whole) = whole {
+            record(share, Unit::Share, time.div_duration_f64(whole));
+        }
     }
     record(MEMORY, Unit::Bytes, memory as f64);
     Ok(())

@@ -39,6 +39,8 @@ enum Kind {
 pub struct Startup {
     pub first_answer: Duration,
     pub first_xdp_answer: Option<Duration>,
+    /// When redirector has filled its trie too, and reports that it is ready.
+    pub complete: Option<Duration>,
 }
 
 impl Server {
@@ -107,12 +109,15 @@ impl Server {
             }
             false => None,
         };
+        let mut complete = None;
         if let Kind::Ours { router, .. } = &mut self.kind {
             router.wait_ready()?;
+            complete = Some(start.elapsed());
         }
         Ok(Some(Startup {
             first_answer,
             first_xdp_answer,
+            complete,
         }))
     }
 
