@@ -97,6 +97,7 @@ impl<'a> Candidates<'a> {
     /// Rules out the targets that lead back to a name that we would delegate again.
     pub fn mark_loops(
         &mut self,
+        config: &Config,
         delegates: impl Fn(&Name, Service) -> bool,
         warnings: &mut Warnings,
     ) {
@@ -106,7 +107,15 @@ impl<'a> Candidates<'a> {
                 Target::Http(target) => (&target.host.host, Service::Http, "http-target"),
                 Target::Recursive => continue,
             };
-            if matches!(host, Host::Name(name) if delegates(name, service)) {
+            // As a transit CDN we also redirect what arrives under a uCDN's http-target.
+            let mut entrances = config
+                .ucdns
+                .iter()
+                .filter_map(|ucdn| ucdn.http_target.as_ref());
+            let is_entrance = matches!(target, Target::Http(target) if entrances.any(|ours| {
+                ours.host == target.host && target.path_prefix.starts_with(ours.path_prefix.as_str())
+            }));
+            if is_entrance || matches!(host, Host::Name(name) if delegates(name, service)) {
                 *fault = Some(Fault::Loop);
                 let warning = format_args!(
                     "{member} {host} is a steered name of ours, so clients would loop; it is not used"

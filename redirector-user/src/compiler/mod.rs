@@ -96,6 +96,7 @@ impl<'a> Model<'a> {
         let mut candidates = Candidates::new(config, inputs, &mut coverages, &mut warnings)?;
         let hosts = Hosts::new(config, zones, inputs, &candidates, &mut warnings)?;
         candidates.mark_loops(
+            config,
             |name, service| hosts.delegates(name, service),
             &mut warnings,
         );

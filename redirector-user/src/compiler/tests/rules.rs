@@ -254,6 +254,25 @@ fn targets_and_defaults_that_lead_back_to_us_are_caught() {
 }
 
 #[test]
+fn a_target_under_our_own_entrance_for_a_ucdn_is_a_loop() {
+    let ucdn = "[http]\nlisten = ['127.0.0.1:80']\n[[ucdn]]\nname = 'u'\ntoken-file = 't'\nhosts = ['www.u.example']\n\
+                http-target = { host = 'rr.example', path-prefix = '/u/' }\n";
+    for (prefix, expected) in [("/u/x/", "/0"), ("/other/", "rr.example 100% /0")] {
+        let value = json!({ "http-target": { "host": "rr.example", "path-prefix": prefix } });
+        let table = Case::new(
+            &format!("{HOST}{ucdn}"),
+            &[("", vec![capability(value, &[])])],
+        )
+        .compile()
+        .unwrap();
+        assert_eq!(
+            ask(&table, Service::Http, "v.cdn.example", "198.18.0.0"),
+            expected
+        );
+    }
+}
+
+#[test]
 fn footprints_that_match_nobody_are_named() {
     let with = |footprints| json!({ "capability-type": "FCI.RedirectTarget", "capability-value": {}, "footprints": footprints });
     let pair = with(json!([
