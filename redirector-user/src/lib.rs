@@ -2,7 +2,6 @@
 //!
 //! The supported interface is the `redirector` command. Modules are listed from the bottom up, and
 //! each imports only from those before it.
-#![allow(dead_code, unused_imports)]
 
 mod base;
 

@@ -35,10 +35,14 @@ use tokio_util::sync::CancellationToken;
 use self::{handler::Handler, log::Collector};
 pub use self::{
     log::TailEntry,
-    outcome::{Outcome, Verdict},
-    query::{Request, Transport},
-    respond::{Response, respond, respond_limited},
+    outcome::Outcome,
+    query::Transport,
     secrets::{check_secrets, load_secrets},
+};
+#[cfg(any(test, fuzzing))]
+pub use self::{
+    query::Request,
+    respond::{Response, respond, respond_limited},
 };
 use crate::{config::Config, live::Live, ri};
 

@@ -26,15 +26,12 @@ use std::{
 
 use anyhow::{Context as _, ensure};
 
+pub use self::load::{Purpose, load};
 use self::{
     context::Context,
     drains::{Drain, Drains},
     supervisor::{Intake, Tasks},
     watch::Watcher,
-};
-pub use self::{
-    load::{Purpose, load},
-    push::PushError,
 };
 pub use crate::fleet::FleetStatus;
 use crate::{config::Config, fleet::Fleet, live::Live, state::Store};

@@ -85,13 +85,11 @@ pub struct Client {
 #[derive(Clone, Copy, Debug)]
 pub struct Decision<'a> {
     pub choice: &'a Choice,
-    /// The address that was steered by: the subnet's or the source.
-    pub client: u128,
-    /// The widest prefix around `client` with this choice.
+    /// The widest prefix with this choice around the address that was steered by.
     pub around_client: Prefix,
     /// The ECS scope as a length in the 128-bit space; 0 without a subnet.
     pub scope: u8,
-    /// Whether `client` is the source.
+    /// Whether the source was steered by, not the subnet.
     pub by_source: bool,
 }
 
@@ -103,17 +101,13 @@ impl Table {
     }
 
     pub fn decide(&self, route: &Route, client: Client) -> Decision<'_> {
-        let by_subnet = client
-            .subnet
-            .map(|subnet| (subnet, self.locate(route, subnet)));
-        let scope = by_subnet.map_or(0, |(_, (prefix, _))| prefix.length());
-        let by_subnet = by_subnet.filter(|(_, (_, cell))| !cell.by_source);
-        let (address, (around_client, cell)) =
-            by_subnet.unwrap_or_else(|| (client.source, self.locate(route, client.source)));
+        let by_subnet = client.subnet.map(|subnet| self.locate(route, subnet));
+        let scope = by_subnet.map_or(0, |(prefix, _)| prefix.length());
+        let by_subnet = by_subnet.filter(|(_, cell)| !cell.by_source);
+        let (around_client, cell) = by_subnet.unwrap_or_else(|| self.locate(route, client.source));
         let choice = &self.choices[cell.choice as usize];
         Decision {
             choice,
-            client: address,
             around_client,
             scope,
             by_source: by_subnet.is_none(),

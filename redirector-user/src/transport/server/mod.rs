@@ -30,7 +30,7 @@ use self::{
     pool::{Activity, Pool},
 };
 pub use self::{
-    body::{Body, BodyError, not_allowed, read_body, reply, text},
+    body::{Body, not_allowed, read_body, reply, text},
     per_config::PerConfig,
 };
 
