@@ -17,6 +17,8 @@ use crate::testbed::{Port, Testbed};
 use crate::traffic::{Reflector, Run};
 use crate::workload::{Workload, ZONE};
 
+const LONGEST_START: Duration = Duration::from_secs(120);
+
 pub struct Server {
     contender: Contender,
     port: Port,
@@ -111,8 +113,18 @@ impl Server {
         };
         let mut complete = None;
         if let Kind::Ours { router, .. } = &mut self.kind {
-            router.wait_ready()?;
+            // The socket appears last. `wait_ready` backs off, and would overstate the time.
+            let socket = router.dir().join("state/control.sock");
+            while !socket.exists() {
+                ensure!(
+                    start.elapsed() < LONGEST_START,
+                    "the router does not finish starting"
+                );
+                router.process_mut()?.ensure_running()?;
+                std::thread::sleep(Duration::from_millis(2));
+            }
             complete = Some(start.elapsed());
+            router.wait_ready()?;
         }
         Ok(Some(Startup {
             first_answer,
