@@ -253,7 +253,7 @@ impl FastPath {
     fn load(state: &mut State, plan: &Plan) -> anyhow::Result<Program> {
         let (mut program, xdp) = (Program::load(plan, &state.local)?, &plan.config.xdp);
         state.links.open(xdp);
-        if state.links.is_empty() {
+        if state.program.is_none() && state.links.is_empty() {
             state.links.reconcile(xdp, Ok(program.maps()));
         }
         program.fill_trie()?;
