@@ -255,7 +255,7 @@ fn targets_and_defaults_that_lead_back_to_us_are_caught() {
 
 #[test]
 fn a_target_under_our_own_entrance_for_a_ucdn_is_a_loop() {
-    let ucdn = "[http]\nlisten = ['127.0.0.1:80']\n[[ucdn]]\nname = 'u'\ntoken-file = 't'\nhosts = ['www.u.example']\n\
+    let ucdn = "[http]\nlisten = ['127.0.0.1:80']\n[[ucdn]]\nname = 'u'\ntoken-file = 't'\nhosts = ['www.u.example']\nfallback = 'https://f.example'\n\
                 http-target = { host = 'rr.example', path-prefix = '/u/' }\n";
     for (prefix, expected) in [("/u/x/", "/0"), ("/other/", "rr.example 100% /0")] {
         let value = json!({ "http-target": { "host": "rr.example", "path-prefix": prefix } });
