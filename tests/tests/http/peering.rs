@@ -1,5 +1,7 @@
 //! Who may call the peering listener, and for what.
 
+use std::io::Write;
+
 use anyhow::{Result, ensure};
 use redirector_lab::{Authority, Router, fci, wait_for};
 use serde_json::json;
@@ -84,6 +86,28 @@ fn a_refusal_does_not_wait_for_the_body() -> Result<()> {
              Content-Length: {length}\r\nExpect: 100-continue\r\n\r\n"
         );
         assert_eq!(exchange(connect(router.peering)?, head)?.status, status);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_refusal_reaches_a_client_that_is_still_sending() -> Result<()> {
+    let router = start()?;
+    let body = " ".repeat(16 << 20);
+    router.write("body", &body)?;
+    for (token, status) in [("wrong", 401), ("secret-b", 403)] {
+        let url = format!("http://{}/fci/a", router.peering);
+        for version in ["--http1.1", "--http2-prior-knowledge"] {
+            let arguments = format!("{version} --oauth2-bearer {token} -H Expect: -T body {url}");
+            assert_eq!(curl(&router, &arguments)?.status, status, "{arguments}");
+        }
+        // Many clients read nothing until they have written all.
+        let mut stream = connect(router.peering)?;
+        let length = body.len();
+        let headers = format!("Authorization: Bearer {token}\r\nContent-Length: {length}\r\n");
+        let head = request("a", "/fci/a", &headers).replacen("GET", "PUT", 1);
+        stream.write_all((head + &body).as_bytes())?;
+        assert_eq!(exchange(stream, "")?.status, status);
     }
     Ok(())
 }

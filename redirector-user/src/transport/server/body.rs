@@ -1,4 +1,4 @@
-//! Bodies of requests and responses, whose pieces count as a connection's progress.
+//! Responses and their bodies, whose pieces count as a connection's progress.
 
 use std::{
     convert::Infallible,
@@ -6,22 +6,17 @@ use std::{
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, ready},
-    time::Duration,
 };
 
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use http::{HeaderValue, StatusCode, header};
-use http_body_util::BodyExt;
-use hyper::body::{Body as _, Frame, Incoming, SizeHint};
+use hyper::body::{Frame, SizeHint};
 
-use super::{Connection, Response, pool::Activity};
+use super::{Response, pool::Activity};
 
 /// A large body goes out in pieces, so that a reader who keeps up is seen to.
 const PIECE: usize = 64 << 10;
-
-/// The most time for a request's body, however steadily it trickles.
-const BODY_DEADLINE: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
 pub struct Body {
@@ -78,52 +73,6 @@ pub fn not_allowed(methods: &'static str) -> Response {
     );
     (response.headers_mut()).insert(header::ALLOW, HeaderValue::from_static(methods));
     response
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum BodyError {
-    #[error("the body is larger than the limit of {0} bytes")]
-    TooLarge(usize),
-    #[error("the body took more than {} seconds", BODY_DEADLINE.as_secs())]
-    TooSlow,
-    #[error("the body is cut off or malformed: {0}")]
-    Broken(#[from] hyper::Error),
-}
-
-impl From<BodyError> for Response {
-    fn from(error: BodyError) -> Self {
-        let status = match error {
-            BodyError::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
-            BodyError::TooSlow => StatusCode::REQUEST_TIMEOUT,
-            BodyError::Broken(_) => StatusCode::BAD_REQUEST,
-        };
-        text(status, error)
-    }
-}
-
-/// Reads a request's body. One that declares more than `limit` bytes is refused unread.
-pub async fn read_body(
-    mut body: Incoming,
-    limit: usize,
-    connection: &Connection,
-) -> Result<Vec<u8>, BodyError> {
-    if body.size_hint().lower() > limit as u64 {
-        return Err(BodyError::TooLarge(limit));
-    }
-    let read = async {
-        let mut bytes = Vec::new();
-        while let Some(frame) = body.frame().await {
-            let piece = frame?.into_data().unwrap_or_default();
-            if bytes.len() + piece.len() > limit {
-                return Err(BodyError::TooLarge(limit));
-            }
-            bytes.extend_from_slice(&piece);
-            connection.activity.touch();
-        }
-        Ok(bytes)
-    };
-    let read = tokio::time::timeout(BODY_DEADLINE, read).await;
-    read.unwrap_or(Err(BodyError::TooSlow))
 }
 
 /// A response's body on its way out.

@@ -7,12 +7,13 @@ mod body;
 mod per_config;
 mod pool;
 pub mod proxy_protocol;
+mod upload;
 
 use std::{convert::Infallible, io, net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::Context;
 use http::StatusCode;
-use hyper::{body::Incoming, service::service_fn};
+use hyper::service::service_fn;
 use hyper_util::{
     rt::{TokioExecutor, TokioIo},
     server::conn::auto,
@@ -30,8 +31,9 @@ use self::{
     pool::{Activity, Pool},
 };
 pub use self::{
-    body::{Body, not_allowed, read_body, reply, text},
+    body::{Body, not_allowed, reply, text},
     per_config::PerConfig,
+    upload::{Upload, read_body},
 };
 
 /// The most bytes in a request line with its headers.
@@ -39,7 +41,7 @@ pub const MAX_HEAD: usize = 32 << 10;
 const MAX_STREAMS: u32 = 100;
 const BACKLOG: i32 = 4096;
 
-pub type Request = http::Request<Incoming>;
+pub type Request = http::Request<Upload>;
 pub type Response = http::Response<Body>;
 
 /// Answers requests. The other methods are asked for each new connection, so they follow reloads.
@@ -231,7 +233,7 @@ impl Server {
         // One count to raise for each request, and none that other connections share.
         let shared = Arc::new((handler, connection));
         let service = service_fn(move |request| {
-            let shared = Arc::clone(&shared);
+            let (shared, request) = (Arc::clone(&shared), Upload::wrap(request));
             async move {
                 let (handler, connection) = &*shared;
                 connection.activity.touch();
