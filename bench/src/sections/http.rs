@@ -1,7 +1,7 @@
 //! HTTP redirects on one core, against nginx with `geo` and `return 302`.
 //!
-//! wrk runs on the other core, as a proxy that names each client in X-Forwarded-For. Both servers
-//! have one thread, no access log, and connections that stay open.
+//! wrk is a proxy that names each client in X-Forwarded-For. Both servers have one thread, no access
+//! log, and connections that stay open.
 
 use std::fmt::Write as _;
 use std::fs;
@@ -21,12 +21,34 @@ use crate::report::{Findings, Grid, Spread, Unit, thousands};
 use crate::servers::Contender::{self, Nginx, Userspace};
 use crate::workload::{HOST, Size, Workload};
 
-const RATE: &str = "redirects";
-const BUSY: &str = "server's core";
 const PATH: &str = "/vod/1/movie.mp4?start=10";
 const CLIENTS: usize = 100_000;
 const CHECKED: usize = 2000;
 const CONNECTIONS: &str = "64";
+
+/// Where wrk runs, and the names of what is measured so.
+struct Placement {
+    title: &'static str,
+    shares_core: bool,
+    rate: &'static str,
+    busy: &'static str,
+}
+
+/// On a core of its own, wrk is slower than either server. On theirs, what they save is its gain.
+const PLACEMENTS: [Placement; 2] = [
+    Placement {
+        title: "a second core",
+        shares_core: false,
+        rate: "redirects",
+        busy: "server's core",
+    },
+    Placement {
+        title: "the server's core",
+        shares_core: true,
+        rate: "redirects, one core for both",
+        busy: "the core of both",
+    },
+];
 
 pub fn run(bench: &Bench) -> Result<Findings> {
     let workload = bench.workload(Size::World)?;
@@ -45,22 +67,24 @@ pub fn run(bench: &Bench) -> Result<Findings> {
     for address in [ours, theirs] {
         check(bench, workload, address, &clients[..CHECKED])?;
     }
-    // Each end of the link works on the core of the program that it receives for.
     bench.testbed.server.pin(bench.testbed.core)?;
-    bench.testbed.client.pin(bench.testbed.spare_core)?;
 
     let mut findings = Findings::default();
     for round in 1..=bench.options.rounds() {
-        for (contender, address) in [(Userspace, ours), (Nginx, theirs)] {
-            bench.settle()?;
-            let (rate, busy) = wrk(bench, &script, address)?;
-            eprintln!(
-                "    round {round}, {}: {} a second",
-                title(contender),
-                thousands(rate)
-            );
-            findings.record(&workload.name, RATE, contender, Unit::PerSecond, rate);
-            findings.record(&workload.name, BUSY, contender, Unit::Share, busy);
+        for placement in &PLACEMENTS {
+            for (contender, address) in [(Userspace, ours), (Nginx, theirs)] {
+                bench.settle()?;
+                let (rate, busy) = wrk(bench, placement, &script, address)?;
+                eprintln!(
+                    "    round {round}, {}, wrk on {}: {} a second",
+                    title(contender),
+                    placement.title,
+                    thousands(rate)
+                );
+                let table = &workload.name;
+                findings.record(table, placement.rate, contender, Unit::PerSecond, rate);
+                findings.record(table, placement.busy, contender, Unit::Share, busy);
+            }
         }
     }
     findings.grids.push(grid(&findings, &workload.name));
@@ -192,24 +216,28 @@ fn wrk_script(clients: &[IpAddr]) -> String {
 }
 
 /// Returns redirects a second, and how busy the server's core was.
-fn wrk(bench: &Bench, script: &Path, address: SocketAddr) -> Result<(f64, f64)> {
+fn wrk(
+    bench: &Bench,
+    placement: &Placement,
+    script: &Path,
+    address: SocketAddr,
+) -> Result<(f64, f64)> {
+    let core = match placement.shares_core {
+        true => bench.testbed.core,
+        false => bench.testbed.spare_core,
+    };
+    // Each end of the link works on the core of the program that it receives for.
+    bench.testbed.client.pin(core)?;
     // wrk counts in whole seconds.
     let seconds = (4 * bench.options.duration()).as_secs().max(1);
     let mut wrk = bench.testbed.link.client.command("taskset");
-    wrk.args([
-        "-c",
-        &bench.testbed.spare_core.to_string(),
-        "wrk",
-        "-t1",
-        "-c",
-        CONNECTIONS,
-    ])
-    .args([
-        format!("-d{seconds}"),
-        format!("http://{address}"),
-        "-s".into(),
-    ])
-    .arg(script);
+    wrk.args(["-c", &core.to_string(), "wrk", "-t1", "-c", CONNECTIONS])
+        .args([
+            format!("-d{seconds}"),
+            format!("http://{address}"),
+            "-s".into(),
+        ])
+        .arg(script);
     let usage = Usage::now(bench.testbed.core)?;
     let printed = output(&mut wrk)?;
     let busy = usage.busy_since()?;
@@ -224,25 +252,30 @@ fn wrk(bench: &Bench, script: &Path, address: SocketAddr) -> Result<(f64, f64)> 
 
 fn grid(findings: &Findings, table: &str) -> Grid {
     let mut grid = Grid::new(&[
+        "wrk on",
         "Server",
         "Redirects a second",
         "× nginx",
         "Its core was busy",
     ]);
-    for contender in [Userspace, Nginx] {
+    let rows = PLACEMENTS
+        .iter()
+        .flat_map(|placement| [(placement, Userspace), (placement, Nginx)]);
+    for (placement, contender) in rows {
         let median = |measure, unit: Unit| {
             let spread = Spread::of(findings.rounds(table, measure, contender).to_vec());
             spread
                 .map(|spread| unit.show(spread.median))
                 .unwrap_or_default()
         };
-        let rates = [contender, Nginx].map(|of| findings.rounds(table, RATE, of));
+        let rates = [contender, Nginx].map(|of| findings.rounds(table, placement.rate, of));
         let times = Spread::by_round(rates[0], rates[1], |own, other| own / other);
         grid.row([
+            placement.title.to_owned(),
             title(contender).to_owned(),
-            median(RATE, Unit::PerSecond),
+            median(placement.rate, Unit::PerSecond),
             times.map(|times| times.with_range(2)).unwrap_or_default(),
-            median(BUSY, Unit::Share),
+            median(placement.busy, Unit::Share),
         ]);
     }
     grid
