@@ -4,6 +4,7 @@ pub mod endpoint;
 pub mod name;
 pub mod prefix;
 pub mod range_map;
+pub mod shared;
 pub mod text;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

@@ -17,6 +17,21 @@ impl<T: Copy + PartialEq> RangeMap<T> {
         }
     }
 
+    /// Like [`Self::uniform`], with room for this many ranges.
+    pub fn with_capacity(value: T, ranges: usize) -> Self {
+        let mut map = Self::uniform(value);
+        map.starts.reserve_exact(ranges);
+        map.values.reserve_exact(ranges);
+        map
+    }
+
+    /// Gives back the spare room of a map that is kept for long.
+    pub fn shrunk(mut self) -> Self {
+        self.starts.shrink_to_fit();
+        self.values.shrink_to_fit();
+        self
+    }
+
     /// Gives each address the value of its longest prefix; of equal prefixes, the later.
     pub fn from_prefixes(prefixes: impl IntoIterator<Item = (Prefix, T)>, elsewhere: T) -> Self {
         let mut prefixes: Vec<_> = prefixes.into_iter().collect();
@@ -76,7 +91,16 @@ impl<T: Copy + PartialEq> RangeMap<T> {
 
     /// The number of the range that holds an address.
     pub fn position(&self, address: u128) -> usize {
-        self.starts.partition_point(|&start| start <= address) - 1
+        // Eight ways at a time, as those reads miss the cache together, and a bisection's in turn.
+        let (mut position, mut rest) = (0, &self.starts[..]);
+        while rest.len() > 1 {
+            let step = rest.len().div_ceil(8);
+            let is_passed = |way: &usize| rest.get(way * step).is_some_and(|&at| at <= address);
+            let passed = step * (1..8).filter(is_passed).count();
+            position += passed;
+            rest = &rest[passed..rest.len().min(passed + step)];
+        }
+        position
     }
 
     pub fn at(&self, position: usize) -> (Range, T) {
@@ -107,6 +131,14 @@ impl<T: Copy + PartialEq> RangeMap<T> {
         (0..self.starts.len()).map(|position| self.at(position))
     }
 
+    /// The start and value of each range that reaches into a span. The first is cut to the span.
+    pub fn starts_within(&self, span: Range) -> impl ExactSizeIterator<Item = (u128, T)> {
+        let positions = self.position(span.first)..self.position(span.last) + 1;
+        let starts = self.starts[positions.clone()].iter();
+        (starts.zip(&self.values[positions]))
+            .map(move |(&start, &value)| (start.max(span.first), value))
+    }
+
     /// Disjoint prefixes that cover the whole space, each as wide as its value holds.
     pub fn prefixes(&self) -> impl Iterator<Item = (Prefix, T)> {
         self.ranges()
@@ -115,8 +147,8 @@ impl<T: Copy + PartialEq> RangeMap<T> {
 
     pub fn map<U: Copy + PartialEq>(&self, mut f: impl FnMut(T) -> U) -> RangeMap<U> {
         let mut mapped = RangeMap {
-            starts: Vec::new(),
-            values: Vec::new(),
+            starts: Vec::with_capacity(self.starts.len()),
+            values: Vec::with_capacity(self.starts.len()),
         };
         for (&start, &value) in self.starts.iter().zip(&self.values) {
             mapped.set_from(start, f(value));
@@ -168,6 +200,17 @@ mod tests {
         matching
             .max_by_key(|(prefix, _)| prefix.length())
             .map(|&(_, value)| value)
+    }
+
+    #[test]
+    fn each_address_is_found_in_maps_of_every_length() {
+        let mut map = RangeMap::uniform(0);
+        for last in 1..600 {
+            map.set_from(2 * last, last);
+            for address in 0..2 * last + 4 {
+                assert_eq!(map.get(address).1, last.min(address / 2));
+            }
+        }
     }
 
     #[test]

@@ -1,13 +1,17 @@
 //! The dCDNs, with their capabilities resolved to coverages.
 
-use std::sync::{Arc, LazyLock};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, LazyLock},
+};
 
-use anyhow::Context;
+use anyhow::Context as _;
 
 use super::{
     DcdnState, Inputs, Restraint, Warnings,
     coverage::{self, CoverageId, Coverages, EVERYONE, UNCOVERED},
     intern::Interner,
+    resolver::{Context, Resolutions, Resolver},
 };
 use crate::{
     base::{
@@ -29,6 +33,8 @@ pub struct Candidates<'a> {
     pub offers: Interner<(usize, Target)>,
     /// Why an offer cannot be used anywhere, by [`OfferId`].
     pub faults: Vec<Option<Fault>>,
+    /// By the dCDN's name.
+    pub resolutions: BTreeMap<String, Resolutions>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,7 +69,8 @@ impl<'a> Candidates<'a> {
     pub fn new(
         config: &'a Config,
         inputs: &'a Inputs,
-        coverages: &mut Coverages<'a>,
+        before: &BTreeMap<String, Resolutions>,
+        coverages: &mut Coverages,
         warnings: &mut Warnings,
     ) -> anyhow::Result<Self> {
         static UNKNOWN: LazyLock<DcdnState> = LazyLock::new(DcdnState::default);
@@ -71,12 +78,20 @@ impl<'a> Candidates<'a> {
             dcdns: Vec::new(),
             offers: Interner::default(),
             faults: Vec::new(),
+            resolutions: BTreeMap::new(),
         };
         for dcdn in &config.dcdns {
             let state = inputs.dcdns.get(&dcdn.name).unwrap_or(&UNKNOWN);
+            let context = Context {
+                geo: Arc::clone(&inputs.geo),
+                network_map: (state.advertisement.as_ref()).and_then(|it| it.network_map.clone()),
+                strict: dcdn.strict_footprints,
+            };
+            let mut resolver = Resolver::new(context, coverages, before.get(&dcdn.name));
             candidates
-                .add(dcdn, state, coverages, warnings)
+                .add(dcdn, state, &mut resolver, warnings)
                 .with_context(|| format!("dCDN {}", dcdn.name))?;
+            (candidates.resolutions).insert(dcdn.name.clone(), resolver.finish());
         }
         let is_unhealthy = |&(dcdn, ref target): &(usize, Target)| {
             let unhealthy = &candidates.dcdns[dcdn].state.unhealthy;
@@ -129,7 +144,7 @@ impl<'a> Candidates<'a> {
         &mut self,
         config: &'a Arc<Dcdn>,
         state: &'a DcdnState,
-        coverages: &mut Coverages<'a>,
+        resolver: &mut Resolver<'_>,
         warnings: &mut Warnings,
     ) -> anyhow::Result<()> {
         static NOTHING: LazyLock<Advertisement> = LazyLock::new(Advertisement::default);
@@ -138,13 +153,9 @@ impl<'a> Candidates<'a> {
             .warnings
             .iter()
             .for_each(|warning| warnings.add(&config.name, warning));
-        coverages.begin_dcdn(
-            advertisement.network_map.as_deref(),
-            config.strict_footprints,
-        );
         let mut reader = Reader {
             name: &config.name,
-            coverages,
+            resolver,
             warnings,
         };
         let position = self.dcdns.len();
@@ -179,7 +190,7 @@ impl<'a> Candidates<'a> {
         for restraint in state.restraints.values().flatten() {
             let mut notes = Vec::new();
             restraints.push((
-                coverages.resolve(&restraint.footprints, &mut notes)?,
+                resolver.resolve(&restraint.footprints, &mut notes)?,
                 restraint,
             ));
             notes.iter().for_each(|note| {
@@ -188,7 +199,9 @@ impl<'a> Candidates<'a> {
         }
         let allowed = config.allow.prefixes.as_ref();
         let allowed = allowed.map_or(EVERYONE, |prefixes| {
-            coverages.add(coverage::of_prefixes(prefixes))
+            resolver
+                .coverages
+                .add(coverage::of_prefixes(prefixes).into())
         });
         let recursive = config.ri.is_some().then(|| offer(Target::Recursive));
         self.dcdns.push(Candidate {
@@ -219,22 +232,22 @@ impl Candidate<'_> {
     }
 }
 
-struct Reader<'r, 'a> {
+struct Reader<'r, 's> {
     name: &'r str,
-    coverages: &'r mut Coverages<'a>,
+    resolver: &'r mut Resolver<'s>,
     warnings: &'r mut Warnings,
 }
 
-impl<'a> Reader<'_, 'a> {
-    fn read<T, U>(
+impl Reader<'_, '_> {
+    fn read<'a, T, U>(
         &mut self,
         capabilities: &'a [Capability<T>],
         mut make: impl FnMut(CoverageId, &'a Capability<T>) -> U,
     ) -> anyhow::Result<Vec<U>> {
         let read_one = |capability: &'a Capability<T>| {
             let mut notes = Vec::new();
-            let coverage = self.coverages.resolve(&capability.footprints, &mut notes)?;
-            if self.coverages.get(coverage).values() == [UNCOVERED] {
+            let coverage = self.resolver.resolve(&capability.footprints, &mut notes)?;
+            if self.resolver.coverages.get(coverage).values() == [UNCOVERED] {
                 notes.push("it covers nobody; check its footprints, which intersect".into());
             }
             for note in notes {

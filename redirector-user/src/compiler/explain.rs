@@ -6,7 +6,7 @@ use anyhow::bail;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Inputs, Model,
+    Inputs, Memo, Model,
     atoms::Atom,
     candidates::Fault,
     choose::{Loss, Situation},
@@ -74,11 +74,11 @@ pub fn explain(
     config: &Config,
     zones: &Zones,
     inputs: &Inputs,
-    table: &Table,
+    (table, memo): (&Table, &Memo),
     name: &Name,
     address: IpAddr,
 ) -> anyhow::Result<Explanation> {
-    let model = Model::new(config, zones, inputs)?;
+    let model = Model::new(config, zones, inputs, memo)?;
     let position = model.hosts.names.find(name.wire());
     let Some(&position) = position.filter(|_| {
         Service::ALL

@@ -8,7 +8,7 @@ use std::{
 use crate::{
     base::endpoint::Endpoint,
     config::host::Host,
-    fci::{Advertisement, Footprint},
+    fci::{Advertisement, Footprints},
     geo::Geo,
 };
 
@@ -36,8 +36,7 @@ pub struct DcdnState {
 pub struct Restraint {
     /// For `explain` and `status`, such as "egress is over its hard limit".
     pub reason: String,
-    /// These intersect; none means global.
-    pub footprints: Vec<Footprint>,
+    pub footprints: Footprints,
     /// Applies to the clients outside the footprints instead.
     pub outside: bool,
     /// How much of its share the dCDN keeps.

@@ -1,11 +1,13 @@
 //! The routing compiler: from configuration and advertisements to one table. Pure and synchronous.
 //!
-//! 1. [`coverage`] turns each list of footprints into ranked address ranges.
+//! 1. [`resolver`] turns each list of footprints into a [`coverage`]: ranked address ranges.
 //! 2. [`hosts`] gives each host a profile: the dCDNs and capabilities that apply to it.
 //! 3. [`groups`] decides which profiles share a partition.
-//! 4. [`atoms`] cuts the address space into the parts that no coverage of a group tells apart.
+//! 4. [`overlay`] cuts the address space into [`atoms`], which no coverage of a group tells apart.
 //! 5. [`choose`] applies the routing rules to each profile and atom.
 //! 6. [`routes`] merges atoms with the same choices into regions.
+//!
+//! Steps 1 and 4 grow with the number of prefixes, so they take over from a [`Memo`] what has not changed.
 
 mod atoms;
 mod candidates;
@@ -16,6 +18,8 @@ mod groups;
 mod hosts;
 mod inputs;
 mod intern;
+mod overlay;
+mod resolver;
 mod routes;
 #[cfg(any(test, fuzzing))]
 pub mod testing;
@@ -26,7 +30,10 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use redirector_common::image::access;
 
-use self::{candidates::Candidates, coverage::Coverages, hosts::Hosts, routes::Routes};
+use self::{
+    candidates::Candidates, coverage::Coverages, hosts::Hosts, overlay::Overlay,
+    resolver::Resolutions, routes::Routes,
+};
 pub use self::{
     explain::{Explanation, explain},
     inputs::{DcdnState, Inputs, Restraint},
@@ -41,16 +48,29 @@ use crate::{
 /// Each dCDN's counter slot, by name.
 pub type Slots = BTreeMap<String, u16>;
 
+/// Work that went into a table. It makes the next one sooner, and never different.
+#[derive(Default)]
+pub struct Memo {
+    /// By the dCDN's name.
+    resolutions: BTreeMap<String, Resolutions>,
+    /// By group.
+    overlays: Vec<Overlay>,
+}
+
 pub fn compile(
     config: &Config,
     zones: &Zones,
     inputs: &Inputs,
     slots: &Slots,
-) -> anyhow::Result<Table> {
-    let model = Model::new(config, zones, inputs)?;
-    let mut routes = Routes::new(&model);
+    memo: &Memo,
+) -> anyhow::Result<(Table, Memo)> {
+    let model = Model::new(config, zones, inputs, memo)?;
+    let (mut routes, mut overlays) = (Routes::new(&model), Vec::new());
     for group in groups::group(&model) {
-        routes.add(&group)?;
+        let before = memo.overlays.get(overlays.len());
+        let overlay = Overlay::new(&group.coverages, &model.coverages, before)?;
+        routes.add(&group, &overlay)?;
+        overlays.push(overlay);
     }
     let hosts = model
         .hosts
@@ -69,7 +89,7 @@ pub fn compile(
         });
     let hosts = hosts.collect();
     let (routes, partitions, choices) = routes.finish(slots);
-    Ok(Table {
+    let table = Table {
         hosts,
         routes,
         partitions,
@@ -78,22 +98,41 @@ pub fn compile(
         warnings: model.warnings.finish(),
         prefix_count: Default::default(),
         names: model.hosts.names,
-    })
+    };
+    let resolutions = model.candidates.resolutions;
+    Ok((
+        table,
+        Memo {
+            resolutions,
+            overlays,
+        },
+    ))
 }
 
 /// The inputs, arranged for the routing rules.
 struct Model<'a> {
-    coverages: Coverages<'a>,
+    coverages: Coverages,
     candidates: Candidates<'a>,
     hosts: Hosts<'a>,
     warnings: Warnings,
 }
 
 impl<'a> Model<'a> {
-    fn new(config: &'a Config, zones: &Zones, inputs: &'a Inputs) -> anyhow::Result<Self> {
+    fn new(
+        config: &'a Config,
+        zones: &Zones,
+        inputs: &'a Inputs,
+        memo: &Memo,
+    ) -> anyhow::Result<Self> {
         let mut warnings = Warnings::default();
-        let mut coverages = Coverages::new(&inputs.geo);
-        let mut candidates = Candidates::new(config, inputs, &mut coverages, &mut warnings)?;
+        let mut coverages = Coverages::new();
+        let mut candidates = Candidates::new(
+            config,
+            inputs,
+            &memo.resolutions,
+            &mut coverages,
+            &mut warnings,
+        )?;
         let hosts = Hosts::new(config, zones, inputs, &candidates, &mut warnings)?;
         candidates.mark_loops(
             config,

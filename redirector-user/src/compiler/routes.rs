@@ -7,12 +7,8 @@ use foldhash::HashMap;
 use redirector_common::image::MAX_REGIONS;
 
 use super::{
-    Model, Slots,
-    atoms::{self, Atom},
-    candidates::OfferId,
-    choose::Situation,
-    groups::Group,
-    intern::Interner,
+    Model, Slots, atoms::Atom, candidates::OfferId, choose::Situation, groups::Group,
+    intern::Interner, overlay::Overlay,
 };
 use crate::{
     base::range_map::RangeMap,
@@ -25,7 +21,7 @@ const MAX_CELLS: usize = 32_000_000;
 pub struct Routes<'m, 'a> {
     model: &'m Model<'a>,
     routes: Interner<Route>,
-    partitions: Interner<Partition>,
+    partitions: Interner<Arc<Partition>>,
     choices: Interner<Vec<(OfferId, u32)>>,
     of_profile: HashMap<(u32, Service), usize>,
     cells_made: usize,
@@ -43,8 +39,8 @@ impl<'m, 'a> Routes<'m, 'a> {
         }
     }
 
-    pub fn add(&mut self, group: &Group) -> anyhow::Result<()> {
-        let (map, atoms) = atoms::overlay(&group.coverages, &self.model.coverages)?;
+    pub fn add(&mut self, group: &Group, overlay: &Overlay) -> anyhow::Result<()> {
+        let Overlay { map, atoms, .. } = overlay;
         self.cells_made += atoms.len() * group.profiles.len();
         ensure!(
             self.cells_made <= MAX_CELLS && atoms.len() <= MAX_REGIONS as usize,
@@ -56,7 +52,7 @@ impl<'m, 'a> Routes<'m, 'a> {
             let mut users = Vec::new();
             for &profile in &group.profiles {
                 for &service in services {
-                    match self.row(profile, service, &atoms) {
+                    match self.row(profile, service, atoms) {
                         Some(row) if self.is_uniform(&row) => {
                             let cells = vec![Cell {
                                 by_source: false,
@@ -73,7 +69,7 @@ impl<'m, 'a> Routes<'m, 'a> {
                     }
                 }
             }
-            let routes = self.add_rows(&map, rows.into_values());
+            let routes = self.add_rows(map, rows.into_values());
             self.of_profile.extend(
                 users
                     .into_iter()
@@ -105,10 +101,9 @@ impl<'m, 'a> Routes<'m, 'a> {
         let choices = self.choices.iter().map(|shares| Choice {
             shares: shares.iter().map(share).collect(),
         });
-        let partitions = self.partitions.into_values().into_iter().map(Arc::new);
         (
             self.routes.into_values(),
-            partitions.collect(),
+            self.partitions.into_values(),
             choices.collect(),
         )
     }
@@ -147,7 +142,7 @@ impl<'m, 'a> Routes<'m, 'a> {
     }
 
     /// Makes one partition for the rows, and gives each row's route.
-    fn add_rows(&mut self, atoms: &RangeMap<u32>, rows: Vec<Vec<Cell>>) -> Vec<usize> {
+    fn add_rows(&mut self, atoms: &Arc<RangeMap<u32>>, rows: Vec<Vec<Cell>>) -> Vec<usize> {
         let Some(first) = rows.first() else {
             return Vec::new();
         };
@@ -160,10 +155,12 @@ impl<'m, 'a> Routes<'m, 'a> {
                 *region = *regions.entry((*region, cell)).or_insert(next);
             }
         }
-        let partition = Some(
-            self.partitions
-                .id(atoms.map(|atom| region_of[atom as usize])) as usize,
-        );
+        // Both are numbered as they first appear, so with no atoms merged the maps are equal.
+        let partition = match regions.len() == region_of.len() {
+            true => Arc::clone(atoms),
+            false => Arc::new(atoms.map(|atom| region_of[atom as usize]).shrunk()),
+        };
+        let partition = Some(self.partitions.id(partition) as usize);
         let route = |row: Vec<Cell>| {
             let mut cells = vec![row[0]; regions.len()];
             region_of

@@ -9,8 +9,8 @@ use crate::{
     base::prefix::{Prefix, Range},
     config::Config,
     fci::{
-        Advertisement, Capability, Footprint, HttpTarget, NetworkMap, Place, RedirectTarget,
-        RedirectionMode,
+        Advertisement, Capability, Footprint, Footprints, HttpTarget, NetworkMap, Place,
+        RedirectTarget, RedirectionMode,
     },
     geo::Geo,
 };
@@ -249,7 +249,7 @@ impl Maker {
         }
     }
 
-    fn footprints(&mut self) -> Vec<Footprint> {
+    fn footprints(&mut self) -> Footprints {
         (0..[0, 1, 1, 1, 1, 2, 2, 3][self.rng.usize(..8)])
             .map(|_| self.footprint(true))
             .collect()

@@ -153,11 +153,23 @@ fn number_regions(new: &Partition, old: Option<&Numbered>) -> Vec<u32> {
         .map_or(0, |&highest| highest as usize + 1);
     let mut votes: HashMap<_, u64> = HashMap::default();
     if let Some(old) = old {
+        // A region mostly meets the same old one, so its votes are counted in runs.
+        let mut runs = vec![(0, 0); count];
+        let mut cast = |region, (before, run): (u32, u64)| {
+            if run > 0 {
+                *votes
+                    .entry((region, old.regions[before as usize]))
+                    .or_default() += run;
+            }
+        };
         new.combine(&old.partition, |region, before| {
-            *votes
-                .entry((region as usize, old.regions[before as usize]))
-                .or_default() += 1;
+            let run = &mut runs[region as usize];
+            if run.0 != before {
+                cast(region as usize, std::mem::replace(run, (before, 0)));
+            }
+            run.1 += 1;
         });
+        (runs.into_iter().enumerate()).for_each(|(region, run)| cast(region, run));
     }
     // Rows are as long as the highest id, so ids that would leave them mostly empty are given up.
     votes.retain(|&(_, id), _| (id as usize) < 2 * count + 256);

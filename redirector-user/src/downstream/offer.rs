@@ -20,7 +20,7 @@ use crate::{
         downstream::{Area, Ucdn},
         host::Host,
     },
-    fci::{self, Footprint, MAX_PREFIXES, NetworkMap},
+    fci::{self, Footprint, Footprints, MAX_PREFIXES, NetworkMap},
     live::Board,
 };
 
@@ -33,7 +33,7 @@ pub struct Offer {
     /// BaseAdvertisementObjects (RFC 8008 §5.1).
     pub capabilities: Vec<Value>,
     /// For each capability. `None` where a footprint type is unknown.
-    pub footprints: Vec<Option<Vec<Footprint>>>,
+    pub footprints: Vec<Option<Footprints>>,
     pub network_map: NetworkMap,
     warnings: Vec<String>,
 }
@@ -72,7 +72,7 @@ impl Offer {
             .footprints
             .iter()
             .flatten()
-            .flatten()
+            .flat_map(|list| list.iter())
             .flat_map(|footprint| match footprint {
                 Footprint::Union(members) => members,
                 single => std::slice::from_ref(single),
@@ -132,7 +132,7 @@ fn read_network_map(path: &Path) -> anyhow::Result<NetworkMap> {
 
 /// The footprints of capabilities of any type. The parser reads only those of types that routing
 /// knows, so each is shown to it as one of them.
-fn footprints_of(capabilities: &[Value]) -> anyhow::Result<Vec<Option<Vec<Footprint>>>> {
+fn footprints_of(capabilities: &[Value]) -> anyhow::Result<Vec<Option<Footprints>>> {
     let retyped = capabilities.iter().map(|capability| {
         let mut retyped = capability.as_object().cloned().unwrap_or_default();
         retyped.insert("capability-type".into(), "FCI.DeliveryProtocol".into());

@@ -1,17 +1,14 @@
 //! Footprint objects (RFC 8006 §4.2.2.2, RFC 9241 §4.1, RFC 9388).
 
 use super::{
-    Footprint, Place, cidr,
+    Footprint, Footprints, Place, cidr,
     json::{Node, Object, Result},
     reader::Reader,
 };
 use crate::base::{prefix::Prefix, text::excerpt};
 
 /// A capability's footprints, or `None` if one is not understood: ignoring it would widen them.
-pub fn of_capability(
-    reader: &mut Reader,
-    capability: &Object<'_>,
-) -> Result<Option<Vec<Footprint>>> {
+pub fn of_capability(reader: &mut Reader, capability: &Object<'_>) -> Result<Option<Footprints>> {
     let Some(list) = capability.get("footprints")? else {
         let stray = capability.misspelling_of("footprints").or_else(|| {
             let mut keys = capability.keys();
@@ -19,7 +16,7 @@ pub fn of_capability(
                 .map(str::to_owned)
         });
         let Some(stray) = stray else {
-            return Ok(Some(Vec::new()));
+            return Ok(Some(Footprints::default()));
         };
         let message = format_args!(
             "skipped, as it has {stray:?} but no \"footprints\" and would cover everyone"

@@ -6,6 +6,7 @@ use crate::base::{
     endpoint::{Endpoint, Host, Scheme},
     name::Pattern,
     prefix::Prefix,
+    shared::Shared,
 };
 
 /// The most prefixes in one advertisement.
@@ -31,9 +32,11 @@ pub struct Capability<T> {
     /// The position among all of the document's capabilities.
     pub index: usize,
     pub value: T,
-    /// These intersect; none means global.
-    pub footprints: Vec<Footprint>,
+    pub footprints: Footprints,
 }
+
+/// These intersect; none means global.
+pub type Footprints = Shared<Vec<Footprint>>;
 
 /// RFC 8804 §2.3. Without a target for a protocol, it withdraws that protocol.
 #[derive(Clone, Debug, Default, PartialEq)]

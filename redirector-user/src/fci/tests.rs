@@ -72,7 +72,8 @@ fn members_come_in_any_order_and_as_people_write_them() {
         footprints: vec![Footprint::Ipv4Cidr(prefixes(&[
             "192.0.2.0/24",
             "198.51.100.1/32",
-        ]))],
+        ]))]
+        .into(),
     };
     assert_eq!(advertisement.redirect_targets, [expected]);
     assert_eq!(
@@ -197,7 +198,7 @@ fn every_footprint_type_is_read() {
         footprint("ipv4cidr", json!([])),
     ])));
     assert_eq!(
-        advertisement.redirect_targets[0].footprints,
+        *advertisement.redirect_targets[0].footprints,
         [
             Footprint::Places((64496..64500).map(Place::Asn).collect()),
             Footprint::AltoPid(vec!["South".into()]),

@@ -6,7 +6,7 @@ use redirector_common::{DCDN_SLOTS, cookie::Secrets, rate_limit::RateLimit};
 
 use crate::{
     base::name::Name,
-    compiler::{self, Explanation, Inputs, Slots},
+    compiler::{self, Explanation, Inputs, Memo, Slots},
     config::Config,
     datapath::Plan,
     table::Table,
@@ -31,6 +31,7 @@ pub struct Snapshot {
     pub slots: Slots,
     pub rate_limit: Option<RateLimit>,
     draft: Draft,
+    memo: Memo,
     rate_limit_seed: u64,
 }
 
@@ -50,7 +51,7 @@ impl Draft {
 impl Snapshot {
     pub fn first(draft: Draft) -> anyhow::Result<Self> {
         let seed = std::hash::RandomState::new().hash_one(0);
-        Self::compile(draft, 1, &Slots::new(), seed)
+        Self::compile(draft, 1, &Slots::new(), &Memo::default(), seed)
     }
 
     pub(super) fn next(&self, draft: Draft) -> anyhow::Result<Self> {
@@ -58,6 +59,7 @@ impl Snapshot {
             draft,
             self.generation + 1,
             &self.slots,
+            &self.memo,
             self.rate_limit_seed,
         )
     }
@@ -66,6 +68,7 @@ impl Snapshot {
         mut draft: Draft,
         generation: u64,
         slots: &Slots,
+        memo: &Memo,
         rate_limit_seed: u64,
     ) -> anyhow::Result<Self> {
         let config = &draft.config;
@@ -74,14 +77,11 @@ impl Snapshot {
             .dcdns
             .retain(|name, _| config.dcdn(name).is_some());
         let slots = assign_slots(config, slots);
+        let (table, memo) = compiler::compile(config, &draft.zones, &draft.inputs, &slots, memo)?;
         Ok(Self {
             generation,
-            table: Arc::new(compiler::compile(
-                config,
-                &draft.zones,
-                &draft.inputs,
-                &slots,
-            )?),
+            table: Arc::new(table),
+            memo,
             slots,
             rate_limit: config
                 .dns
@@ -98,7 +98,7 @@ impl Snapshot {
             &self.config,
             &self.zones,
             &self.inputs,
-            &self.table,
+            (&self.table, &self.memo),
             name,
             address,
         )

@@ -45,7 +45,7 @@ pub fn set_retired(state: &mut DcdnState, retired: bool) {
     if retired {
         let restraint = Restraint {
             reason: "its advertisement is older than max-age".into(),
-            footprints: Vec::new(),
+            footprints: Default::default(),
             outside: false,
             keep_percent: 0,
         };

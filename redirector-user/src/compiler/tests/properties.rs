@@ -1,13 +1,15 @@
 //! The compiler against the naive model, on random worlds.
 
+use std::sync::Arc;
+
 use super::model::expect;
 use crate::{
     base::{name::Name, prefix::Prefix},
     compiler::{
-        Slots, compile,
+        Memo, Slots, compile,
         testing::{World, names},
     },
-    table::{Client, SHARES, Service, Target},
+    table::{Client, SHARES, Service, Table, Target},
     zone::Zones,
 };
 
@@ -25,15 +27,48 @@ fn hosts_that_share_prefixes_get_the_models_choice_and_never_too_wide_a_scope() 
     }
 }
 
+#[test]
+fn a_memo_never_changes_the_table() {
+    for seed in 0..60 {
+        let (mut world, mut memo) = (World::random(seed, 0, seed % 2 == 0, ""), Memo::default());
+        for version in 0..12 {
+            let other = World::random(seed + 1 + version, 0, false, "").inputs;
+            match version % 4 {
+                0 => {
+                    world.inputs.dcdns =
+                        World::random(seed, version, seed % 2 == 0, "").inputs.dcdns
+                }
+                1 => world.inputs.geo = other.geo,
+                2 => Arc::make_mut(&mut world.config.dcdns[0]).strict_footprints ^= true,
+                _ => {
+                    let ours = world.inputs.dcdn("c0").advertisement.as_mut().unwrap();
+                    let theirs = other.dcdns["c0"].advertisement.as_ref().unwrap();
+                    Arc::make_mut(ours).network_map = theirs.network_map.clone();
+                }
+            }
+            let table;
+            (table, memo) = compile_world(&world, &memo);
+            let (fresh, _) = compile_world(&world, &Memo::default());
+            let content = |table: Table| {
+                let choices = format!("{:?}", table.choices);
+                (table.partitions, table.routes, choices, table.warnings)
+            };
+            assert!(
+                content(table) == content(fresh),
+                "seed {seed}, version {version}"
+            );
+        }
+    }
+}
+
+fn compile_world(World { config, inputs, .. }: &World, memo: &Memo) -> (Table, Memo) {
+    let zones = Zones::load(config).unwrap();
+    compile(config, &zones, inputs, &Slots::new(), memo).unwrap()
+}
+
 fn check(seed: u64, many_hosts: bool) {
     let world = World::random(seed, 0, many_hosts, "");
-    let table = compile(
-        &world.config,
-        &Zones::load(&world.config).unwrap(),
-        &world.inputs,
-        &Slots::new(),
-    )
-    .unwrap();
+    let (table, _) = compile_world(&world, &Memo::default());
     let edges = world.edges();
     for name in names().iter().take(if many_hosts { usize::MAX } else { 1 }) {
         let (_, route) = table

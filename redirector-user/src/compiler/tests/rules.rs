@@ -9,7 +9,7 @@ use crate::{
         name::Name,
         prefix::{Prefix, to_bits},
     },
-    compiler::{Inputs, Restraint, Slots, compile, explain},
+    compiler::{Inputs, Memo, Restraint, Slots, compile, explain},
     config::Config,
     fci::{self, Place},
     geo::Geo,
@@ -41,12 +41,8 @@ impl Case {
     }
 
     fn compile(&self) -> anyhow::Result<Table> {
-        compile(
-            &self.config,
-            &Zones::load(&self.config)?,
-            &self.inputs,
-            &Slots::new(),
-        )
+        let (zones, memo) = (Zones::load(&self.config)?, Memo::default());
+        Ok(compile(&self.config, &zones, &self.inputs, &Slots::new(), &memo)?.0)
     }
 
     fn explain(&self, name: &str, address: &str) -> String {
@@ -55,7 +51,7 @@ impl Case {
             &self.config,
             &zones,
             &self.inputs,
-            &table,
+            (&table, &Memo::default()),
             &name.parse().unwrap(),
             address.parse().unwrap(),
         )
@@ -180,7 +176,7 @@ fn what_a_dcdn_sheds_goes_to_its_equals_and_then_to_the_next_priority() {
     let mut shed = |name, keep_percent| {
         let restraint = Restraint {
             reason: "full".into(),
-            footprints: Vec::new(),
+            footprints: Default::default(),
             outside: false,
             keep_percent,
         };

@@ -16,7 +16,7 @@ use crate::{
         range_map::RangeMap,
     },
     downstream::offer::Offer,
-    fci::{Footprint, Place},
+    fci::{Footprint, Footprints, Place},
     geo::Geo,
 };
 
@@ -114,7 +114,7 @@ impl Properties {
                 )
             });
         let covered = pids.each_ref().map(|pids| {
-            let covered = |footprints: &Option<Vec<_>>| match footprints {
+            let covered = |footprints: &Option<Footprints>| match footprints {
                 Some(footprints) => pids.covered_by(footprints, geo),
                 None => RangeMap::uniform(false),
             };

@@ -254,7 +254,7 @@ mod tests {
         limits.adopt(advertisement(json!([sessions, egress(Some(800))])), &[]);
         let expected = Restraint {
             reason: "egress has passed its soft limit".into(),
-            footprints: vec![Footprint::Places(vec![Place::Asn(64496)])],
+            footprints: vec![Footprint::Places(vec![Place::Asn(64496)])].into(),
             outside: false,
             keep_percent: 50,
         };

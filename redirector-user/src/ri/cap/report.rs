@@ -65,7 +65,7 @@ impl Report {
     /// `covered` is what its coverage resolves to.
     pub fn restraints(&self, covered: Option<&Footprint>) -> Vec<Restraint> {
         let only_in = |footprint: &Footprint, reason| Restraint {
-            footprints: vec![footprint.clone()],
+            footprints: vec![footprint.clone()].into(),
             outside: true,
             ..everywhere(reason, 0)
         };
@@ -102,7 +102,7 @@ impl Report {
 pub fn everywhere(reason: &str, keep_percent: u8) -> Restraint {
     Restraint {
         reason: reason.into(),
-        footprints: Vec::new(),
+        footprints: Default::default(),
         outside: false,
         keep_percent,
     }

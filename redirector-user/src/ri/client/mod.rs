@@ -242,7 +242,7 @@ impl Client {
             for name in &names {
                 let restraint = Restraint {
                     reason: "its requests fail, so the circuit breaker is open".into(),
-                    footprints: Vec::new(),
+                    footprints: Default::default(),
                     outside: false,
                     keep_percent: 0,
                 };
