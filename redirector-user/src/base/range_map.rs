@@ -91,16 +91,7 @@ impl<T: Copy + PartialEq> RangeMap<T> {
 
     /// The number of the range that holds an address.
     pub fn position(&self, address: u128) -> usize {
-        // Eight ways at a time, as those reads miss the cache together, and a bisection's in turn.
-        let (mut position, mut rest) = (0, &self.starts[..]);
-        while rest.len() > 1 {
-            let step = rest.len().div_ceil(8);
-            let is_passed = |way: &usize| rest.get(way * step).is_some_and(|&at| at <= address);
-            let passed = step * (1..8).filter(is_passed).count();
-            position += passed;
-            rest = &rest[passed..rest.len().min(passed + step)];
-        }
-        position
+        self.starts.partition_point(|&start| start <= address) - 1
     }
 
     pub fn at(&self, position: usize) -> (Range, T) {
@@ -200,17 +191,6 @@ mod tests {
         matching
             .max_by_key(|(prefix, _)| prefix.length())
             .map(|&(_, value)| value)
-    }
-
-    #[test]
-    fn each_address_is_found_in_maps_of_every_length() {
-        let mut map = RangeMap::uniform(0);
-        for last in 1..600 {
-            map.set_from(2 * last, last);
-            for address in 0..2 * last + 4 {
-                assert_eq!(map.get(address).1, last.min(address / 2));
-            }
-        }
     }
 
     #[test]

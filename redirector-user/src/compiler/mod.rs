@@ -92,6 +92,7 @@ pub fn compile(
     let table = Table {
         hosts,
         routes,
+        guides: partitions.iter().map(|_| Default::default()).collect(),
         partitions,
         choices,
         access: access_classes(config),

@@ -1,6 +1,7 @@
 //! The immutable routing table that every protocol reads.
 
 mod choice;
+mod guide;
 pub mod location;
 pub mod records;
 
@@ -9,6 +10,7 @@ use std::sync::{Arc, OnceLock};
 use redirector_common::image::access;
 
 pub use self::choice::{Choice, Offer, SHARES, Share, Target};
+use self::guide::Guide;
 use crate::{
     base::{
         endpoint::Scheme,
@@ -35,6 +37,8 @@ pub struct Table {
     pub warnings: Vec<String>,
     /// Counted when first asked for, which keeps it out of the time to go live.
     pub prefix_count: OnceLock<usize>,
+    /// By partition, each made when first asked for too.
+    pub guides: Vec<OnceLock<Guide>>,
 }
 
 /// A configured host, or a name under a wildcard host that is steered otherwise: one that an
@@ -115,10 +119,12 @@ impl Table {
     }
 
     fn locate(&self, route: &Route, address: u128) -> (Prefix, Cell) {
-        let Some(partition) = route.partition else {
+        let Some(at) = route.partition else {
             return (Prefix::ALL, route.cells[0]);
         };
-        let (range, region) = self.partitions[partition].get(address);
+        let partition = &self.partitions[at];
+        let guide = self.guides[at].get_or_init(|| Guide::new(partition));
+        let (range, region) = partition.at(guide.position(partition, address));
         (range.widest_around(address), route.cells[region as usize])
     }
 

@@ -1,0 +1,53 @@
+//! Finds an address's range with few cache misses, for all that answers from userspace.
+
+use super::Partition;
+
+/// Starts that are compared at once: two cache lines.
+const BLOCK: usize = 8;
+
+/// The inner levels of a search tree whose leaves are a partition's starts. A bisection of a large
+/// partition misses the cache at each of its last eight steps or so, and this at two.
+#[derive(Debug)]
+pub struct Guide {
+    /// From the leaves up. Each holds the first start of each block of the one below.
+    levels: Vec<Vec<u128>>,
+}
+
+impl Guide {
+    pub fn new(partition: &Partition) -> Self {
+        let above = |level: &[u128]| {
+            (level.len() > BLOCK).then(|| level.iter().step_by(BLOCK).copied().collect::<Vec<_>>())
+        };
+        let levels = std::iter::successors(above(partition.starts()), |level| above(level));
+        Self {
+            levels: levels.collect(),
+        }
+    }
+
+    /// Like [`Partition::position`], in the partition that this was made for.
+    pub fn position(&self, partition: &Partition, address: u128) -> usize {
+        let levels = self.levels.iter().rev().map(Vec::as_slice);
+        levels.chain([partition.starts()]).fold(0, |block, level| {
+            let others = level[block * BLOCK..].iter().take(BLOCK).skip(1);
+            block * BLOCK + others.filter(|&&start| start <= address).count()
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_address_is_found_in_partitions_of_every_length() {
+        let mut partition = Partition::uniform(0);
+        for last in 0..600 {
+            partition.set_from(2 * last, last as u32);
+            let guide = Guide::new(&partition);
+            for address in 0..2 * last + 4 {
+                let expected = last.min(address / 2) as usize;
+                assert_eq!(guide.position(&partition, address), expected);
+            }
+        }
+    }
+}
