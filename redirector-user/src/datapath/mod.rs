@@ -2,6 +2,7 @@
 //!
 //! [`image`], [`numbering`] and [`routes`] work out what to write, and are pure. [`kernel`] writes it.
 
+mod alignment;
 mod cache;
 mod image;
 mod kernel;

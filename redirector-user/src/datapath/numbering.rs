@@ -8,6 +8,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use foldhash::{HashMap, HashSet};
 use redirector_common::image::{ACCESS_PARTITION, Entry};
 
+use super::alignment::{Stretch, align};
 use crate::{
     base::prefix::{Prefix, Range},
     table::{Partition, Route, Service, Table},
@@ -23,14 +24,31 @@ pub struct Numbered {
 }
 
 impl Numbered {
+    /// With these ids for the regions.
     pub fn new(partition: Arc<Partition>, regions: Vec<u32>, before: Option<&Self>) -> Self {
+        Self::by(partition, before, |_, _| regions)
+    }
+
+    /// With the ids that the regions had before, as far as that goes.
+    fn following(partition: Arc<Partition>, before: Option<&Self>) -> Self {
+        Self::by(partition, before, |partition, stretches| {
+            number_regions(partition, before, stretches)
+        })
+    }
+
+    fn by(
+        partition: Arc<Partition>,
+        before: Option<&Self>,
+        number: impl FnOnce(&Partition, &[Stretch]) -> Vec<u32>,
+    ) -> Self {
+        let stretches = before.map_or_else(Vec::new, |old| align(&partition, &old.partition));
         let mut numbered = Self {
+            regions: number(&partition, &stretches),
             partition,
-            regions,
             changed: vec![Prefix::ALL.into()],
         };
         if let Some(before) = before {
-            numbered.changed = numbered.differences(before);
+            numbered.changed = numbered.differences(before, &stretches);
         }
         numbered
     }
@@ -47,26 +65,27 @@ impl Numbered {
             })
     }
 
-    fn differences(&self, other: &Self) -> Vec<Range> {
+    fn differences(&self, old: &Self, stretches: &[Stretch]) -> Vec<Range> {
         let mut spans: Vec<Range> = Vec::new();
-        let (mut ours, mut theirs) = (0, 0);
-        while ours < self.partition.starts().len() {
-            let ((range, region), (their_range, their_region)) =
-                (self.partition.at(ours), other.partition.at(theirs));
-            let (first, last) = (
-                range.first.max(their_range.first),
-                range.last.min(their_range.last),
-            );
-            if range != their_range
-                || self.regions[region as usize] != other.regions[their_region as usize]
-            {
-                match spans.last_mut() {
-                    Some(span) if span.last + 1 == first => span.last = last,
-                    _ => spans.push(Range { first, last }),
+        let mut add = |next: Range| match spans.last_mut() {
+            Some(span) if span.last + 1 == next.first => span.last = next.last,
+            _ => spans.push(next),
+        };
+        for stretch in stretches {
+            match stretch {
+                Stretch::Recut(span) => add(*span),
+                Stretch::Alike { ours, theirs } => {
+                    let befores = &old.partition.values()[*theirs..];
+                    let regions = &self.partition.values()[ours.clone()];
+                    for (position, (&region, &before)) in
+                        ours.clone().zip(regions.iter().zip(befores))
+                    {
+                        if self.regions[region as usize] != old.regions[before as usize] {
+                            add(self.partition.at(position).0);
+                        }
+                    }
                 }
             }
-            ours += usize::from(range.last == last);
-            theirs += usize::from(their_range.last == last);
         }
         spans
     }
@@ -112,9 +131,7 @@ impl Numbering {
 
         let number = |(&position, &id): (&usize, &u32)| {
             let partition = Arc::clone(&table.partitions[position]);
-            let before = self.partitions.get(&id);
-            let regions = number_regions(&partition, before);
-            (id, Numbered::new(partition, regions, before))
+            (id, Numbered::following(partition, self.partitions.get(&id)))
         };
         let mut partitions: BTreeMap<_, _> = ids.iter().map(number).collect();
         if let Some(classes) = &table.access {
@@ -145,7 +162,7 @@ fn dns_partition(table: &Table, host: &crate::table::Host) -> Option<usize> {
 }
 
 /// A region gets the id of the old region that it shares the most ranges with.
-fn number_regions(new: &Partition, old: Option<&Numbered>) -> Vec<u32> {
+fn number_regions(new: &Partition, old: Option<&Numbered>, stretches: &[Stretch]) -> Vec<u32> {
     let count = new
         .values()
         .iter()
@@ -162,13 +179,22 @@ fn number_regions(new: &Partition, old: Option<&Numbered>) -> Vec<u32> {
                     .or_default() += run;
             }
         };
-        new.combine(&old.partition, |region, before| {
+        let mut meet = |region: u32, before| {
             let run = &mut runs[region as usize];
             if run.0 != before {
                 cast(region as usize, std::mem::replace(run, (before, 0)));
             }
             run.1 += 1;
-        });
+        };
+        for stretch in stretches {
+            match stretch {
+                Stretch::Alike { ours, theirs } => (new.values()[ours.clone()].iter())
+                    .zip(&old.partition.values()[*theirs..])
+                    .for_each(|(&region, &before)| meet(region, before)),
+                Stretch::Recut(span) => (new.starts_within(*span))
+                    .for_each(|(start, region)| meet(region, old.partition.get(start).1)),
+            }
+        }
         (runs.into_iter().enumerate()).for_each(|(region, run)| cast(region, run));
     }
     // Rows are as long as the highest id, so ids that would leave them mostly empty are given up.
