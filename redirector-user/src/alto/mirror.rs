@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     base::text::excerpt,
-    fci::{self, Advertisement, NetworkMap},
+    fci::{self, Advertisement, NetworkMap, TreeMemo},
 };
 
 pub struct Mirror {
@@ -21,6 +21,8 @@ pub struct Mirror {
     network_map: Option<Substream>,
     /// The network map as read, until it next changes.
     pids: Option<Arc<NetworkMap>>,
+    /// The footprints as read, of the capabilities that have not changed since.
+    memo: TreeMemo,
     /// There are changes that have not been handed out.
     pending: bool,
     pub control_uri: Option<String>,
@@ -48,6 +50,7 @@ impl Mirror {
             advertisement: substream(&plan.advertisement),
             network_map: plan.network_map.as_ref().map(substream),
             pids: None,
+            memo: TreeMemo::default(),
             pending: true,
             control_uri: None,
         }
@@ -60,20 +63,21 @@ impl Mirror {
         if media_type == media::STREAM_CONTROL {
             return self.control(&tree::parse(data).context("a control event")?);
         }
-        let substream = match &mut self.network_map {
+        let applied = match &mut self.network_map {
             Some(map) if map.id == id => {
                 self.pids = None;
-                map
+                map.apply(&media_type, data, |_| ())
             }
-            _ if self.advertisement.id == id => &mut self.advertisement,
+            _ if self.advertisement.id == id => {
+                (self.advertisement).apply(&media_type, data, |at| forget(&mut self.memo, at))
+            }
             // What is not of ALTO at all, such as a proxy's ping.
             _ if id.is_empty() && !media_type.contains('/') => return Ok(()),
             // To pass over an update would leave us wrong for good.
             _ => bail!("an event is for the unknown substream {:?}", excerpt(id)),
         };
         self.pending = true;
-        (substream.apply(&media_type, data))
-            .with_context(|| format!("an update of {:?} does not apply", excerpt(id)))
+        applied.with_context(|| format!("an update of {:?} does not apply", excerpt(id)))
     }
 
     /// Whether it waits for a resource, or for the version that goes with the other (§9.2).
@@ -105,7 +109,8 @@ impl Mirror {
         if let (Some(map), None) = (&settled.network_map, &self.pids) {
             self.pids = Some(Arc::new(network_map::read(map.value())?));
         }
-        let mut advertisement = fci::from_value(settled.advertisement.value())?;
+        let mut advertisement =
+            fci::from_value_again(settled.advertisement.value(), &mut self.memo)?;
         advertisement.network_map = self.pids.clone();
         Ok(advertisement)
     }
@@ -125,19 +130,35 @@ impl Mirror {
     }
 }
 
+/// Forgets the footprints that a change at this pointer can alter or renumber.
+fn forget(memo: &mut TreeMemo, pointer: &str) {
+    let inside = pointer.strip_prefix("/cdni-advertisement/capabilities-with-footprints/");
+    match inside.and_then(|rest| rest.split_once('/')?.0.parse().ok()) {
+        Some(capability) => memo.forget(capability),
+        None if inside == Some("-") || pointer.split('/').nth(1) == Some("meta") => {}
+        None => *memo = TreeMemo::default(),
+    }
+}
+
 impl Substream {
-    fn apply(&mut self, media_type: &str, data: &str) -> anyhow::Result<()> {
+    fn apply(
+        &mut self,
+        media_type: &str,
+        data: &str,
+        mut touch: impl FnMut(&str),
+    ) -> anyhow::Result<()> {
         let old = self.tree.take().map(Arc::unwrap_or_clone);
         let tree = match media_type {
             media::CDNI | media::CDNI_DRAFT | media::NETWORK_MAP => {
                 drop(old);
+                touch("");
                 Tree::new(data)?
             }
             media::JSON_PATCH | media::MERGE_PATCH => {
                 let mut tree = old.context("it is a patch, and the whole never came")?;
                 match media_type {
-                    media::JSON_PATCH => tree.patch(data)?,
-                    _ => tree.merge(data)?,
+                    media::JSON_PATCH => tree.patch(data, touch)?,
+                    _ => tree.merge(data, touch)?,
                 }
                 tree
             }
@@ -166,6 +187,8 @@ impl Settled {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::{super::Resource, *};
 
     const MAP: &str = r#"{"meta": {"vtag": {"resource-id": "map", "tag": "1"}},
@@ -208,6 +231,62 @@ mod tests {
         let advertisement = mirror.settle().unwrap().1.unwrap();
         assert!(advertisement.network_map.unwrap().is_empty());
         assert!(mirror.settle().is_none() && !mirror.is_waiting());
+    }
+
+    #[test]
+    fn a_patched_advertisement_reads_as_it_would_afresh() {
+        const LIST: &str = "/cdni-advertisement/capabilities-with-footprints";
+        let rng = &mut fastrand::Rng::with_seed(1);
+        let prefix = |rng: &mut fastrand::Rng| json!(format!("10.{}.0.0/16", rng.u8(..)));
+        let capability = |rng: &mut fastrand::Rng| {
+            let prefixes: Value = (0..20).map(|_| prefix(rng)).collect();
+            json!({
+                "capability-type": "FCI.DeliveryProtocol",
+                "capability-value": ["http/1.1"],
+                "footprints": [{"footprint-type": "ipv4cidr", "footprint-value": prefixes}],
+            })
+        };
+        let (mut mirror, mut count) = (started(), 0);
+        for step in 0..1000 {
+            let [one, other] = [(); 2].map(|()| format!("{LIST}/{}", rng.usize(..count.max(1))));
+            let first = |capability| format!("{capability}/footprints/0/footprint-value/0");
+            let (event, patch) = match rng.u8(..if count < 2 { 2 } else { 11 }) {
+                10 => {
+                    let list =
+                        json!({"capabilities-with-footprints": [capability(rng), capability(rng)]});
+                    match rng.bool() {
+                        true => (media::CDNI, json!({"cdni-advertisement": list})),
+                        false => (media::MERGE_PATCH, json!({"cdni-advertisement": list})),
+                    }
+                }
+                kind => (
+                    media::JSON_PATCH,
+                    json!([match kind {
+                        0 => json!({"op": "add", "path": one, "value": capability(rng)}),
+                        1 =>
+                            json!({"op": "add", "path": format!("{LIST}/-"), "value": capability(rng)}),
+                        2 => json!({"op": "remove", "path": one}),
+                        3 => json!({"op": "move", "from": one, "path": format!("{LIST}/-")}),
+                        4 => json!({"op": "move", "from": first(one), "path": first(other)}),
+                        5 => json!({"op": "copy", "from": first(one), "path": first(other)}),
+                        6 => json!({"op": "remove", "path": first(one)}),
+                        7 => json!({"op": "add", "path": "/meta", "value": {}}),
+                        _ => json!({"op": "replace", "path": first(one), "value": prefix(rng)}),
+                    }]),
+                ),
+            };
+            mirror
+                .apply(&format!("{event},fci"), &patch.to_string())
+                .unwrap();
+            let (settled, read) = mirror.settle().unwrap();
+            let afresh = fci::from_value(settled.advertisement.value()).unwrap();
+            assert_eq!(
+                read.unwrap().delivery_protocols,
+                afresh.delivery_protocols,
+                "step {step}"
+            );
+            count = afresh.delivery_protocols.len();
+        }
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! A JSON document that patches change (RFC 6902, 7396), and that none can make too large or deep.
 
 use anyhow::{Context, ensure};
-use json_patch::{Patch, PatchOperation};
+use json_patch::{Patch, PatchOperation, jsonptr::Token};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -59,14 +59,22 @@ impl Tree {
         &self.value
     }
 
-    pub fn merge(&mut self, text: &str) -> anyhow::Result<()> {
+    /// `touch` is told the pointer of each value that may change.
+    pub fn merge(&mut self, text: &str, mut touch: impl FnMut(&str)) -> anyhow::Result<()> {
         let patch = parse(text)?;
+        match (&self.value, &patch) {
+            (Value::Object(_), Value::Object(members)) => members
+                .keys()
+                .for_each(|key| touch(&format!("/{}", Token::new(key).encoded()))),
+            _ => touch(""),
+        }
         self.grow(Size::of(&patch), 0)?;
         json_patch::merge(&mut self.value, &patch);
         Ok(())
     }
 
-    pub fn patch(&mut self, text: &str) -> anyhow::Result<()> {
+    /// `touch` is told the pointer of each value that is added, replaced or removed.
+    pub fn patch(&mut self, text: &str, mut touch: impl FnMut(&str)) -> anyhow::Result<()> {
         let Patch(operations) = Patch::deserialize(parse(text)?).context("it is no JSON Patch")?;
         for operation in operations {
             let at = |path: &str| self.value.pointer(path).map(Size::of).unwrap_or_default();
@@ -81,6 +89,10 @@ impl Tree {
                 PatchOperation::Remove(_) | PatchOperation::Test(_) => Size::default(),
             };
             let path = operation.path();
+            touch(path.as_str());
+            if let PatchOperation::Move(moved) = &operation {
+                touch(moved.from.as_str());
+            }
             let bytes = added.bytes + path.as_str().len();
             self.grow(Size { bytes, ..added }, path.count())?;
             json_patch::patch_unsafe(&mut self.value, std::slice::from_ref(&operation))
@@ -160,7 +172,7 @@ mod tests {
     fn copies_cannot_grow_a_document_past_the_limit() {
         let mut tree = Tree::new(&json!({"a": ["x".repeat(1 << 20)]}).to_string()).unwrap();
         let double = json!({"op": "copy", "from": "/a", "path": "/a/-"});
-        let error = tree.patch(&repeated(&[double], 64)).unwrap_err();
+        let error = tree.patch(&repeated(&[double], 64), |_| ()).unwrap_err();
         assert_eq!(error.to_string(), "it makes the document too large");
     }
 
@@ -172,7 +184,7 @@ mod tests {
             json!({"op": "move", "from": "/a", "path": "/b/a"}),
             json!({"op": "move", "from": "/b", "path": "/a"}),
         ];
-        let error = tree.patch(&repeated(&wrap, 3000)).unwrap_err();
+        let error = tree.patch(&repeated(&wrap, 3000), |_| ()).unwrap_err();
         assert_eq!(error.to_string(), "it nests too deeply");
     }
 
@@ -180,7 +192,7 @@ mod tests {
     fn replacing_a_value_again_and_again_never_reaches_the_limit() {
         let mut tree = Tree::new("{}").unwrap();
         tree.size.bytes = MAX_DOCUMENT;
-        tree.merge(r#"{"a": 1}"#).unwrap();
+        tree.merge(r#"{"a": 1}"#, |_| ()).unwrap();
         assert!(tree.size.bytes < 100);
     }
 }

@@ -5,6 +5,7 @@ use serde_json::Value;
 use super::{
     Advertisement, Capability, RedirectionMode, capacity, footprint,
     json::{Kind, Node, Object, Result, resembles},
+    memo::{TextMemo, TreeMemo},
     reader::Reader,
     target,
 };
@@ -18,16 +19,44 @@ const TELEMETRY: &str = "fci.telemetry";
 
 /// Reads an RFC 8008 document, a list of them, or an ALTO CDNI advertisement (RFC 9241 §3.6).
 pub fn parse(text: &str) -> Result<Advertisement> {
-    read(&Node::from_text(text)?)
+    read_text(text, &mut Reader::default(), TextMemo::default())
+}
+
+/// Gives what [`parse`] does, and sooner the more of its footprints are written as they were before.
+pub fn parse_after(text: &str, before: &Advertisement) -> Result<Advertisement> {
+    let quickly = before.memo.abridge(text).and_then(|abridged| {
+        let mut reader = Reader::knowing(abridged.lists);
+        let advertisement = read_text(&abridged.text, &mut reader, abridged.memo).ok()?;
+        reader.given.is_empty().then_some(advertisement)
+    });
+    // An error, too, must be found in the whole text, to have the right line.
+    quickly.map_or_else(|| parse(text), Ok)
 }
 
 /// Like [`parse`], for a document that is held as a tree. Errors have no line.
 pub fn from_value(value: &Value) -> Result<Advertisement> {
-    read(&Node::from_tree(value))
+    from_value_again(value, &mut TreeMemo::default())
 }
 
-fn read(root: &Node<'_>) -> Result<Advertisement> {
-    let (mut reader, mut advertisement) = (Reader::default(), Advertisement::default());
+/// Like [`from_value`], without reading the footprints that the memo still holds.
+pub fn from_value_again(value: &Value, memo: &mut TreeMemo) -> Result<Advertisement> {
+    let mut reader = Reader::knowing(std::mem::take(&mut memo.0));
+    let advertisement = read(&Node::from_tree(value), &mut reader);
+    memo.0 = reader.in_tree;
+    advertisement
+}
+
+fn read_text(text: &str, reader: &mut Reader, mut memo: TextMemo) -> Result<Advertisement> {
+    let advertisement = read(&Node::from_text(text)?, reader)?;
+    memo.extend(text, std::mem::take(&mut reader.in_text));
+    Ok(Advertisement {
+        memo,
+        ..advertisement
+    })
+}
+
+fn read(root: &Node<'_>, reader: &mut Reader) -> Result<Advertisement> {
+    let mut advertisement = Advertisement::default();
     let mut index = 0;
     let documents = reader.list(root, |reader, document| {
         with_capabilities(document, |capabilities| {
@@ -47,7 +76,7 @@ fn read(root: &Node<'_>) -> Result<Advertisement> {
             r#"the list holds no document; to advertise nothing, write {"capabilities": []}"#,
         ));
     }
-    advertisement.warnings = reader.into_warnings();
+    advertisement.warnings = reader.take_warnings();
     Ok(advertisement)
 }
 
@@ -143,7 +172,7 @@ impl Entry<'_, '_> {
         value: impl FnOnce(&mut Reader, &Node<'_>) -> Result<Option<T>>,
     ) -> Result<()> {
         let value = value(self.reader, &self.object.require("capability-value")?)?;
-        let footprints = footprint::of_capability(self.reader, self.object)?;
+        let footprints = footprint::of_capability(self.reader, self.object, self.index)?;
         into.extend(value.zip(footprints).map(|(value, footprints)| Capability {
             index: self.index,
             value,

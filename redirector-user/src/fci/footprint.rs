@@ -8,7 +8,11 @@ use super::{
 use crate::base::{prefix::Prefix, text::excerpt};
 
 /// A capability's footprints, or `None` if one is not understood: ignoring it would widen them.
-pub fn of_capability(reader: &mut Reader, capability: &Object<'_>) -> Result<Option<Footprints>> {
+pub fn of_capability(
+    reader: &mut Reader,
+    capability: &Object<'_>,
+    index: usize,
+) -> Result<Option<Footprints>> {
     let Some(list) = capability.get("footprints")? else {
         let stray = capability.misspelling_of("footprints").or_else(|| {
             let mut keys = capability.keys();
@@ -24,10 +28,12 @@ pub fn of_capability(reader: &mut Reader, capability: &Object<'_>) -> Result<Opt
         reader.warn("with misspelt footprints", capability.node, message);
         return Ok(None);
     };
-    let footprints = reader.list(&list, |reader, node| {
-        footprint(reader, node, false).map(Some)
-    })?;
-    Ok(footprints.into_iter().collect())
+    reader.footprints(index, &list, |reader| {
+        let footprints = reader.list(&list, |reader, node| {
+            footprint(reader, node, false).map(Some)
+        })?;
+        Ok(footprints.into_iter().collect())
+    })
 }
 
 fn footprint(reader: &mut Reader, node: &Node<'_>, in_union: bool) -> Result<Option<Footprint>> {

@@ -3,7 +3,7 @@
 //! Text is split one level at a time into slices, so members may come in any order and a list of
 //! millions of prefixes is never held as a tree.
 
-use std::{borrow::Cow, fmt};
+use std::{borrow::Cow, fmt, ops::Range};
 
 use serde_json::{Value, value::RawValue};
 
@@ -189,13 +189,18 @@ impl<'a> Node<'a> {
         }
     }
 
-    fn line(&self) -> Option<usize> {
+    /// Where it stands in the document's text.
+    pub fn place(&self) -> Option<Range<usize>> {
         let Source::Text(text) = self.source else {
             return None;
         };
-        let document = self.document();
-        let offset = text.as_ptr().addr().checked_sub(document.as_ptr().addr())?;
-        Some(1 + document.get(..offset)?.matches('\n').count())
+        let offset = (text.as_ptr().addr()).checked_sub(self.document().as_ptr().addr())?;
+        Some(offset..offset + text.len())
+    }
+
+    fn line(&self) -> Option<usize> {
+        let before = self.document().get(..self.place()?.start)?;
+        Some(1 + before.matches('\n').count())
     }
 
     fn document(&self) -> &'a str {

@@ -6,6 +6,7 @@ mod document;
 mod error;
 mod footprint;
 mod json;
+mod memo;
 mod model;
 mod reader;
 mod split;
@@ -14,7 +15,8 @@ mod target;
 mod tests;
 
 pub use self::{
-    document::{from_value, parse},
+    document::{from_value, from_value_again, parse, parse_after},
     error::ParseError,
+    memo::TreeMemo,
     model::*,
 };

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use super::memo::TextMemo;
 use crate::base::{
     endpoint::{Endpoint, Host, Scheme},
     name::Pattern,
@@ -25,6 +26,8 @@ pub struct Advertisement {
     pub network_map: Option<Arc<NetworkMap>>,
     /// What was skipped, or read other than by the letter.
     pub warnings: Vec<String>,
+    /// Makes the next version quicker to read.
+    pub memo: TextMemo,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -50,8 +50,16 @@ const PIDS: [(&str, Prefix); 2] = [
 const MAX_PROBED: usize = 12;
 
 pub fn run(input: &[u8]) -> Option<()> {
-    let text = str::from_utf8(input).ok()?;
+    let input = str::from_utf8(input).ok()?;
+    // An input may hold an earlier version first, up to a form feed.
+    let (earlier, text) = input.split_once('\x0c').unwrap_or((input, input));
     let parsed = fci::parse(text);
+    let again = fci::parse_after(text, &fci::parse(earlier).unwrap_or_default());
+    assert_eq!(
+        format!("{:?}", again.as_ref().err()),
+        format!("{:?}", parsed.as_ref().err())
+    );
+    assert_eq!(again.as_ref().ok(), parsed.as_ref().ok());
     if let Ok(tree) = serde_json::from_str(text) {
         compare_forms(text, &tree, parsed.as_ref().ok());
     }

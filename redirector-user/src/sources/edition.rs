@@ -113,11 +113,12 @@ impl Edition {
         })
     }
 
-    pub fn parse(&self) -> anyhow::Result<Advertisement> {
+    /// `before` is an earlier version, or else empty.
+    pub fn parse(&self, before: &Advertisement) -> anyhow::Result<Advertisement> {
         let end = self.label.network_map.unwrap_or(self.body.len());
         let (document, map) = (self.body.split_at_checked(end)).context("it is cut off")?;
         let document = as_text(document)?;
-        let mut advertisement = fci::parse(&document)?;
+        let mut advertisement = fci::parse_after(&document, before)?;
         if self.label.network_map.is_some() {
             let map = as_text(map).context("the network map")?;
             advertisement.network_map = Some(Arc::new(alto::read_map_for(&document, &map)?));

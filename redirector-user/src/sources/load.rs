@@ -92,7 +92,8 @@ impl Loader<'_> {
             return Ok(());
         };
         let file = self.dcdn.fci.as_ref().and_then(|fci| fci.file.as_deref());
-        let (found, error) = match file.map(|path| read_file(path, &source)) {
+        let before = state.advertisement.clone().unwrap_or_default();
+        let (found, error) = match file.map(|path| read_file(path, &source, &before)) {
             Some(Ok(found)) => (Some(found), None),
             Some(Err(cause)) if strict => return Err(cause.context(source)),
             Some(Err(cause)) => (self.stored(&source), Some(printable(&format!("{cause:#}")))),
@@ -116,10 +117,13 @@ impl Loader<'_> {
     fn stored(&self, source: &Source) -> Option<Found> {
         let name = &self.dcdn.name;
         let edition = Edition::stored(self.store, name, source, self.board)?;
-        let advertisement = edition.parse().inspect_err(|cause| {
-            let warning = format!("dCDN {name}: its stored advertisement is not used: {cause:#}");
-            self.board.warn(&format!("stored {name}"), warning);
-        });
+        let advertisement = edition
+            .parse(&Advertisement::default())
+            .inspect_err(|cause| {
+                let warning =
+                    format!("dCDN {name}: its stored advertisement is not used: {cause:#}");
+                self.board.warn(&format!("stored {name}"), warning);
+            });
         Some(Found {
             advertisement: advertisement.ok()?,
             checked: age::last_checked(self.store, name, &edition.label, self.board),
@@ -137,10 +141,10 @@ impl Loader<'_> {
     }
 }
 
-fn read_file(path: &Path, source: &Source) -> anyhow::Result<Found> {
+fn read_file(path: &Path, source: &Source, before: &Advertisement) -> anyhow::Result<Found> {
     let edition = Edition::new(source.clone(), text::read_bytes(path)?);
     Ok(Found {
-        advertisement: edition.parse()?,
+        advertisement: edition.parse(before)?,
         checked: edition.label.updated,
         label: edition.label,
     })

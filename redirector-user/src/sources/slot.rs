@@ -133,8 +133,15 @@ impl Slot {
         if let Some(held) = self.held().filter(same) {
             return Ok(held.advertisement);
         }
-        let edition = edition.clone();
-        blocking(move || edition.parse().map(Arc::new)).await
+        let (edition, before) = (edition.clone(), self.advertisement());
+        blocking(move || edition.parse(&before).map(Arc::new)).await
+    }
+
+    /// The advertisement in use, or an empty one.
+    pub fn advertisement(&self) -> Arc<Advertisement> {
+        self.held()
+            .map(|held| held.advertisement)
+            .unwrap_or_default()
     }
 
     /// Validates an edition that its source has just vouched for, and makes it live.
