@@ -85,6 +85,16 @@ impl<T: Copy + PartialEq> RangeMap<T> {
         }
     }
 
+    /// Like [`Self::set_from`] for each of another map's ranges in a span. `rename` must keep values
+    /// that differ apart.
+    pub fn copy_from(&mut self, other: &Self, span: Range, mut rename: impl FnMut(T) -> T) {
+        let first = other.position(span.first);
+        self.set_from(span.first, rename(other.values[first]));
+        let rest = first + 1..other.position(span.last) + 1;
+        self.starts.extend_from_slice(&other.starts[rest.clone()]);
+        (self.values).extend(other.values[rest].iter().map(|&value| rename(value)));
+    }
+
     pub fn get(&self, address: u128) -> (Range, T) {
         self.at(self.position(address))
     }
@@ -137,14 +147,18 @@ impl<T: Copy + PartialEq> RangeMap<T> {
     }
 
     pub fn map<U: Copy + PartialEq>(&self, mut f: impl FnMut(T) -> U) -> RangeMap<U> {
-        let mut mapped = RangeMap {
-            starts: Vec::with_capacity(self.starts.len()),
-            values: Vec::with_capacity(self.starts.len()),
-        };
-        for (&start, &value) in self.starts.iter().zip(&self.values) {
-            mapped.set_from(start, f(value));
+        let mut starts = self.starts.clone();
+        let mut values: Vec<_> = self.values.iter().map(|&value| f(value)).collect();
+        let mut last = 0;
+        for next in 1..values.len() {
+            if values[next] != values[last] {
+                last += 1;
+                (starts[last], values[last]) = (starts[next], values[next]);
+            }
         }
-        mapped
+        starts.truncate(last + 1);
+        values.truncate(last + 1);
+        RangeMap { starts, values }.shrunk()
     }
 
     /// Joins two maps address by address. `f` is called once for each range on which both are constant.

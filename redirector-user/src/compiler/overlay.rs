@@ -78,11 +78,10 @@ impl Overlay {
         let mut builder = Builder::new(layers, ranges + 2 * spans.len(), self.overlaps + searches);
         let mut renamed = vec![None; self.atoms.len()];
         let mut copy = |builder: &mut Builder, span| {
-            for (start, atom) in self.map.starts_within(span) {
+            builder.map.copy_from(&self.map, span, |atom| {
                 let rename = || (builder.atoms).id(self.atoms[atom as usize].renamed(&successors));
-                let atom = *renamed[atom as usize].get_or_insert_with(rename);
-                builder.map.set_from(start, atom);
-            }
+                *renamed[atom as usize].get_or_insert_with(rename)
+            });
         };
         let mut next = Some(0);
         for span in spans {

@@ -158,7 +158,7 @@ impl<'m, 'a> Routes<'m, 'a> {
         // Both are numbered as they first appear, so with no atoms merged the maps are equal.
         let partition = match regions.len() == region_of.len() {
             true => Arc::clone(atoms),
-            false => Arc::new(atoms.map(|atom| region_of[atom as usize]).shrunk()),
+            false => Arc::new(atoms.map(|atom| region_of[atom as usize])),
         };
         let partition = Some(self.partitions.id(partition) as usize);
         let route = |row: Vec<Cell>| {

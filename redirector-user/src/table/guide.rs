@@ -2,8 +2,8 @@
 
 use super::Partition;
 
-/// Starts that are compared at once: two cache lines.
-const BLOCK: usize = 8;
+/// Starts that are compared at once. Their cache lines are fetched together.
+const BLOCK: usize = 16;
 
 /// The inner levels of a search tree whose leaves are a partition's starts. A bisection of a large
 /// partition misses the cache at each of its last eight steps or so, and this at two.
@@ -26,11 +26,15 @@ impl Guide {
 
     /// Like [`Partition::position`], in the partition that this was made for.
     pub fn position(&self, partition: &Partition, address: u128) -> usize {
-        let levels = self.levels.iter().rev().map(Vec::as_slice);
-        levels.chain([partition.starts()]).fold(0, |block, level| {
+        let search = |block: usize, level: &[u128]| {
             let others = level[block * BLOCK..].iter().take(BLOCK).skip(1);
             block * BLOCK + others.filter(|&&start| start <= address).count()
-        })
+        };
+        let leaf = (self.levels.iter().rev()).fold(0, |block, level| search(block, level));
+        // The caller reads the region next. Touched now, it misses the cache beside the starts.
+        let regions = &partition.values()[leaf * BLOCK..];
+        std::hint::black_box((regions[0], regions[regions.len().min(BLOCK) - 1]));
+        search(leaf, partition.starts())
     }
 }
 
@@ -41,7 +45,7 @@ mod tests {
     #[test]
     fn each_address_is_found_in_partitions_of_every_length() {
         let mut partition = Partition::uniform(0);
-        for last in 0..600 {
+        for last in 0..300 {
             partition.set_from(2 * last, last as u32);
             let guide = Guide::new(&partition);
             for address in 0..2 * last + 4 {

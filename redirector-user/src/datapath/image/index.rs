@@ -60,6 +60,7 @@ impl Builder<'_> {
         let before = before.filter(|entry| !entry.is_leaf());
         if let Some(before) = before.filter(|_| !self.has_changed(prefix)) {
             self.keep(before);
+            *position = self.numbered.partition.position(prefix.last());
             return before;
         }
         if let Some(packed) = self.pack(prefix, *position, depth) {
