@@ -25,6 +25,8 @@ const PATH: &str = "/vod/1/movie.mp4?start=10";
 const CLIENTS: usize = 100_000;
 const CHECKED: usize = 2000;
 const CONNECTIONS: &str = "64";
+/// The servers differ by less than two rounds do, so this section takes more of them, and shorter.
+const ROUNDS_FOR_ONE: u32 = 12;
 
 /// Where wrk runs, and the names of what is measured so.
 struct Placement {
@@ -70,9 +72,12 @@ pub fn run(bench: &Bench) -> Result<Findings> {
     bench.testbed.server.pin(bench.testbed.core)?;
 
     let mut findings = Findings::default();
-    for round in 1..=bench.options.rounds() {
+    let mut servers = [(Userspace, ours), (Nginx, theirs)];
+    for round in 1..=ROUNDS_FOR_ONE * (bench.options.rounds() - 1) + 1 {
+        // Neither always has the first turn.
+        servers.reverse();
         for placement in &PLACEMENTS {
-            for (contender, address) in [(Userspace, ours), (Nginx, theirs)] {
+            for (contender, address) in servers {
                 bench.settle()?;
                 let (rate, busy) = wrk(bench, placement, &script, address)?;
                 eprintln!(
@@ -229,7 +234,7 @@ fn wrk(
     // Each end of the link works on the core of the program that it receives for.
     bench.testbed.client.pin(core)?;
     // wrk counts in whole seconds.
-    let seconds = (4 * bench.options.duration()).as_secs().max(1);
+    let seconds = (2 * bench.options.duration()).as_secs().max(1);
     let mut wrk = bench.testbed.link.client.command("taskset");
     wrk.args(["-c", &core.to_string(), "wrk", "-t1", "-c", CONNECTIONS])
         .args([
