@@ -5,7 +5,7 @@ use std::collections::hash_map::Entry;
 use anyhow::{Context, ensure};
 use foldhash::HashMap;
 use maxminddb::{Reader, WithinOptions};
-use serde::Deserialize;
+use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::Value;
 
 use super::layer::{Layer, Location, Record, Records};
@@ -16,7 +16,7 @@ const MARKER: &[u8] = b"\xab\xcd\xefMaxMind.com";
 
 /// Networks for each node of the search tree. A tree has one; shared subtrees give more, and a
 /// damaged file could give them without end.
-pub const NETWORKS_PER_NODE: usize = 8;
+const NETWORKS_PER_NODE: usize = 8;
 
 /// The members of MaxMind's and DB-IP's records, and of the flat ones that others publish.
 #[derive(Default, Deserialize)]
@@ -36,7 +36,7 @@ pub fn has_marker(bytes: &[u8]) -> bool {
 }
 
 pub fn read(bytes: &[u8]) -> anyhow::Result<Layer> {
-    let layer = walk(bytes).context("it is damaged; fetch it again")?;
+    let layer = layer(bytes).context("it is damaged; fetch it again")?;
     ensure!(
         layer.places().next().is_some(),
         "no record has an AS number or a country code; use an ASN, country or city database"
@@ -44,12 +44,25 @@ pub fn read(bytes: &[u8]) -> anyhow::Result<Layer> {
     Ok(layer)
 }
 
-fn walk(bytes: &[u8]) -> anyhow::Result<Layer> {
+fn layer(bytes: &[u8]) -> anyhow::Result<Layer> {
+    let (mut records, mut prefixes) = (Records::default(), Vec::new());
+    walk(
+        bytes,
+        |members: Members| records.number(members.record()),
+        |prefix, &number| prefixes.push((prefix, number)),
+    )?;
+    Ok(Layer::new(records, prefixes))
+}
+
+/// Visits each network that has a record, with what `digest` made of the record when it first met it.
+pub fn walk<R: DeserializeOwned + Default, T>(
+    bytes: &[u8],
+    mut digest: impl FnMut(R) -> T,
+    mut visit: impl FnMut(Prefix, &T),
+) -> anyhow::Result<()> {
     let reader = Reader::from_source(bytes)?;
     let limit = (reader.metadata().node_count as usize + 1) * NETWORKS_PER_NODE;
-    let mut records = Records::default();
     let mut by_offset = HashMap::default();
-    let mut prefixes = Vec::new();
     // The IPv4 tree is met once, as IPv4: its aliases (mapped, 6to4 and Teredo) are left out.
     let options = WithinOptions::default().include_networks_without_data();
     for (count, found) in reader.networks(options)?.enumerate() {
@@ -58,17 +71,14 @@ fn walk(bytes: &[u8]) -> anyhow::Result<Layer> {
         let Some(offset) = found.offset() else {
             continue;
         };
-        let number = match by_offset.entry(offset) {
-            Entry::Occupied(known) => *known.get(),
-            Entry::Vacant(new) => {
-                let members: Members = found.decode()?.unwrap_or_default();
-                *new.insert(records.number(members.record()))
-            }
+        let digested = match by_offset.entry(offset) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => new.insert(digest(found.decode()?.unwrap_or_default())),
         };
         let network = found.network()?;
-        prefixes.push((Prefix::around(network.ip(), network.prefix()), number));
+        visit(Prefix::around(network.ip(), network.prefix()), digested);
     }
-    Ok(Layer::new(records, prefixes))
+    Ok(())
 }
 
 impl Members {

@@ -2,14 +2,12 @@
 //! databases are read again when some are wanted.
 
 use std::{
-    collections::{BTreeSet, hash_map::Entry},
+    collections::BTreeSet,
     fmt,
     path::{Path, PathBuf},
 };
 
-use anyhow::ensure;
 use foldhash::{HashMap, HashSet};
-use maxminddb::{Reader, WithinOptions};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -157,27 +155,15 @@ impl Gazetteer {
     }
 
     fn read_mmdb(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
-        let reader = Reader::from_source(bytes)?;
-        let limit = (reader.metadata().node_count as usize + 1) * mmdb::NETWORKS_PER_NODE;
-        let mut by_offset = HashMap::default();
-        let options = WithinOptions::default().include_networks_without_data();
-        for (count, found) in reader.networks(options)?.enumerate() {
-            ensure!(count < limit, "its search tree loops");
-            let found = found?;
-            let Some(offset) = found.offset() else {
-                continue;
-            };
-            let cities = match by_offset.entry(offset) {
-                Entry::Occupied(known) => known.into_mut(),
-                Entry::Vacant(new) => new.insert(self.learn(&found.decode()?.unwrap_or_default())),
-            };
-            for city in cities.iter() {
-                let network = found.network()?;
-                let prefixes = self.cities.entry(city.clone()).or_default();
-                prefixes.push(Prefix::around(network.ip(), network.prefix()));
+        let mut cities = std::mem::take(&mut self.cities);
+        let add = |prefix, named: &Vec<City>| {
+            for city in named {
+                cities.entry(city.clone()).or_default().push(prefix);
             }
-        }
-        Ok(())
+        };
+        let walked = mmdb::walk(bytes, |record| self.learn(&record), add);
+        self.cities = cities;
+        walked
     }
 
     /// Notes a record's names, and gives those of the wanted cities that it is.
