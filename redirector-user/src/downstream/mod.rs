@@ -98,6 +98,8 @@ fn load_ucdn(
 
 pub struct Downstream {
     live: Arc<Live>,
+    /// By the configuration at the start, as a reload does not change the listener's timeout.
+    keep_alive: Duration,
     publishers: Mutex<BTreeMap<String, Arc<Publisher>>>,
     /// Each uCDN's entry in `status`.
     reports: Mutex<BTreeMap<String, follow::Report>>,
@@ -107,6 +109,7 @@ pub struct Downstream {
 pub fn start(live: &Arc<Live>) -> anyhow::Result<Arc<Downstream>> {
     let downstream = Arc::new(Downstream {
         live: Arc::clone(live),
+        keep_alive: keep_alive(&live.current().config),
         publishers: Mutex::default(),
         reports: Mutex::default(),
     });
@@ -170,7 +173,8 @@ impl Downstream {
         }
         let mut tasks = Vec::new();
         for (index, ucdn) in config.ucdns.iter().enumerate() {
-            let publisher = publishers.entry(ucdn.name.clone()).or_default();
+            let publisher = (publishers.entry(ucdn.name.clone()))
+                .or_insert_with(|| Arc::new(Publisher::new(self.keep_alive)));
             let (live, config) = (Arc::clone(&self.live), Arc::clone(config));
             tasks.push(tokio::spawn(follow::run(
                 Arc::clone(self),
@@ -188,6 +192,12 @@ impl Downstream {
         reports.extend(report.map(|report| (ucdn.to_owned(), report)));
         (self.live.board).report("ucdns", reports.values().collect::<Vec<_>>());
     }
+}
+
+/// RFC 8895 §6.8 wants a sign of life every 15 s, and our own listener needs one within its timeout.
+fn keep_alive(config: &Config) -> Duration {
+    let usual = Duration::from_secs(10);
+    (config.peering.as_ref()).map_or(usual, |peering| usual.min(peering.timeout.0 / 3))
 }
 
 /// What a standing warning about a uCDN can be about.

@@ -1,6 +1,6 @@
 //! Keeps what one uCDN is offered in step with the configuration, its files and its hosts.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use tokio::sync::watch;
 
@@ -17,13 +17,21 @@ use crate::{
 };
 
 /// It outlives reloads, and so do its update streams.
-#[derive(Default)]
 pub struct Publisher {
+    keep_alive: Duration,
     current: watch::Sender<Option<Arc<Publication>>>,
     pub streams: Arc<Streams>,
 }
 
 impl Publisher {
+    pub fn new(keep_alive: Duration) -> Self {
+        Self {
+            keep_alive,
+            current: watch::Sender::default(),
+            streams: Arc::default(),
+        }
+    }
+
     /// `None` until the first good one.
     pub fn current(&self) -> Option<Arc<Publication>> {
         self.current.borrow().clone()
@@ -63,7 +71,7 @@ impl Publisher {
 
     /// A bad file leaves the last good publication in place.
     async fn publish(&self, live: &Live, snapshot: Arc<Snapshot>, index: usize) {
-        let (board, keep_alive) = (Arc::clone(&live.board), keep_alive(&snapshot.config));
+        let (board, keep_alive) = (Arc::clone(&live.board), self.keep_alive);
         let made = blocking(move || {
             let ucdn = &snapshot.config.ucdns[index];
             let hosts = snapshot.inputs.ucdn_hosts.get(&ucdn.name);
@@ -81,10 +89,4 @@ impl Publisher {
             self.current.send_replace(Some(Arc::new(publication)));
         }
     }
-}
-
-/// RFC 8895 §6.8 wants a sign of life every 15 s, and our own listener needs one within its timeout.
-fn keep_alive(config: &Config) -> std::time::Duration {
-    let usual = std::time::Duration::from_secs(10);
-    (config.peering.as_ref()).map_or(usual, |peering| usual.min(peering.timeout.0 / 3))
 }
