@@ -54,7 +54,8 @@ impl Snapshot {
         Self::compile(draft, 1, &Slots::new(), &Memo::default(), seed)
     }
 
-    pub(super) fn next(&self, draft: Draft) -> anyhow::Result<Self> {
+    /// Compiles what has changed. It does not make the result live.
+    pub fn next(&self, draft: Draft) -> anyhow::Result<Self> {
         Self::compile(
             draft,
             self.generation + 1,

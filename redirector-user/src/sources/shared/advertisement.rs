@@ -14,7 +14,7 @@ use crate::{
     base::lock,
     fci::Advertisement,
     fleet::{self, Fleet, Watch},
-    live::{Draft, Snapshot},
+    live::Draft,
     sources::{
         context::blocking,
         edition::{Edition, Label, version_of},
@@ -117,13 +117,14 @@ impl Shared {
 
     /// Compiles a table with the advertisement, as one that cannot be must not reach the fleet.
     async fn rehearse(&self, advertisement: &Arc<Advertisement>) -> anyhow::Result<()> {
-        let mut draft = Draft::clone(&self.slot.context.live.current());
+        let current = self.slot.context.live.snapshot();
+        let mut draft = Draft::clone(&current);
         let state = draft.inputs.dcdn(&self.slot.name);
         if state.advertisement.as_ref() == Some(advertisement) {
             return Ok(());
         }
         state.advertisement = Some(Arc::clone(advertisement));
-        blocking(|| Snapshot::first(draft).map(drop)).await
+        blocking(move || current.next(draft).map(drop)).await
     }
 
     /// Uploads an edition and names it in the record, if `serial` gives it one.
