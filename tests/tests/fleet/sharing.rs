@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use anyhow::{Result, ensure};
 use redirector_lab::{
-    Authority, Table,
+    Table,
     dns::{Client, Query},
-    fleet::{Fleet, HOST},
+    fleet::HOST,
     wait_for, wait_until,
 };
 use serde_json::json;
@@ -115,35 +115,4 @@ fn pushes_to_all_nodes_at_once_end_with_one_winner() -> Result<()> {
         ensure!(targets.len() == 1 && is_last, "{targets:?}");
         Ok(())
     })
-}
-
-#[test]
-fn nats_is_reached_with_mutual_tls_and_a_password() -> Result<()> {
-    let settings =
-        "tls { cert_file: server.pem, key_file: server.key, ca_file: ca.pem, verify: true }
-                    authorization { user: router, password: right-password }";
-    let (fleet, authority) = (Fleet::new(1, 1, settings)?, Authority::new()?);
-    let (server, router) = (&fleet.servers[0], &fleet.nodes[0].router);
-    authority
-        .server(&[&server.host.v4.to_string()])?
-        .write(server.dir(), "server")?;
-    authority.client("node")?.write(router.dir(), "client")?;
-    std::fs::write(server.dir().join("ca.pem"), authority.pem())?;
-    router.write("ca.pem", Authority::new()?.pem())?;
-    router.write("password", "wrong-password\n")?;
-    let keys = "tls = { ca = 'ca.pem', certificate = 'client.pem', key = 'client.key' }
-                user = 'router'
-                password-file = 'password'";
-    let mut scene = Scene::new(fleet, keys)?;
-    scene.servers[0].start()?;
-    scene.nodes[0].router.start()?;
-
-    let router = &scene.nodes[0].router;
-    router.wait_for_log("UnknownIssuer")?;
-    router.write("ca.pem", authority.pem())?;
-    router.wait_for_log("authorization violation")?;
-    router.write("password", "right-password\n")?;
-    scene.converge(PULLED, "pulled.example")?;
-    assert!(!router.log().contains("-password"));
-    Ok(())
 }

@@ -77,15 +77,8 @@ fn drive(site: &Site) -> Result<Browser> {
 
     let mut backgrounds = Vec::new();
     for (width, scheme) in [(1200, "light"), (1200, "dark"), (360, "light")] {
-        browser.emulate(width, scheme)?;
-        let page = "document.documentElement";
-        assert_eq!(
-            browser.eval(&format!("{page}.scrollWidth - {page}.clientWidth"))?,
-            0
-        );
+        view(&browser, "page", width, scheme)?;
         backgrounds.push(browser.eval("getComputedStyle(document.body).backgroundColor")?);
-        let file = format!("page-{width}-{scheme}.png");
-        browser.screenshot(&Path::new(env!("CARGO_TARGET_TMPDIR")).join(file))?;
     }
     assert_ne!(backgrounds[0], backgrounds[1]);
     assert_eq!(browser.errors()?, json!([]));
@@ -105,6 +98,54 @@ fn drive(site: &Site) -> Result<Browser> {
         0
     );
     Ok(browser)
+}
+
+#[test]
+fn the_page_shows_health_ucdns_and_the_fleet() -> Result<()> {
+    let mut site = Site::new(
+        r#"
+        [[dcdn]]
+        name = "sick"
+        fci = { file = "sick.json" }
+        health = { protocol = "tcp", port = 9, interval = 0.1, allow = ["127.0.0.0/8"] }
+        [[ucdn]]
+        name = "partner"
+        token-file = "partner.token"
+        hosts = ["*.partner.example"]
+        metadata = { url = "http://127.0.0.1:9/mi/host-index" }
+        [fleet]
+        nats = ["nats://127.0.0.1:9"]
+        node = "paris-1"
+        "#,
+    )?;
+    let offer = fci::advertisement([fci::redirect("127.0.0.1")]);
+    site.router.write("sick.json", offer)?;
+    site.router.write("partner.token", "a-token-for-tests")?;
+    site.router.start()?;
+
+    let browser = Browser::start(&site.link.server)?;
+    browser.open(&site.url("/"))?;
+    browser.wait_for_text("#dcdns", "0 of 1 target up")?;
+    browser.wait_for_text("#other-list li:first-child .badge", "failing")?;
+    browser.wait_for_text("#other-list li:last-child", "node paris-1")?;
+    browser.wait_for_text("#other-list li:last-child .badge", "cut off")?;
+    for (width, scheme) in [(1200, "light"), (360, "dark")] {
+        view(&browser, "faults", width, scheme)?;
+    }
+    assert_eq!(browser.errors()?, json!([]));
+    Ok(())
+}
+
+/// Checks that the page fits the width, and takes a screenshot.
+fn view(browser: &Browser, name: &str, width: u32, scheme: &str) -> Result<()> {
+    browser.emulate(width, scheme)?;
+    let page = "document.documentElement";
+    assert_eq!(
+        browser.eval(&format!("{page}.scrollWidth - {page}.clientWidth"))?,
+        0
+    );
+    let file = format!("{name}-{width}-{scheme}.png");
+    browser.screenshot(&Path::new(env!("CARGO_TARGET_TMPDIR")).join(file))
 }
 
 #[test]

@@ -2,7 +2,8 @@
 
 use anyhow::Result;
 use redirector_lab::dns::Client;
-use redirector_lab::{Bridge, Host, Router, output};
+use redirector_lab::{Authority, Bridge, Host, Router, output};
+use serde_json::Value;
 
 use crate::support::*;
 
@@ -101,6 +102,37 @@ fn the_last_cdn_answers_by_dns_and_by_http() -> Result<()> {
         format!("{DEFAULT}/24")
     );
     wait_for_status(&chain.transit, "/0/ri/requests/unreachable", |it| it == 1)
+}
+
+#[test]
+fn a_dcdn_is_asked_over_mutual_tls() -> Result<()> {
+    let authority = Authority::new()?;
+    let (ucdn, dcdn) = (Router::on_loopback()?, Router::on_loopback()?);
+    (authority.server(&["127.0.0.1"])?).write(dcdn.dir(), "server")?;
+    (authority.client("other.example")?).write(ucdn.dir(), "client")?;
+    for router in [&ucdn, &dcdn] {
+        router.write("ca.pem", authority.pem())?;
+    }
+    let tls = "tls = { certificate = 'server.pem', key = 'server.key', client-ca = 'ca.pem' }";
+    let config = downstream("AS64498:0", SURROGATE)
+        .replace("insecure = true", tls)
+        .replace(
+            "token-file = 'peer.token'",
+            "tls.client-name = 'up.example'",
+        );
+    let dcdn = start(dcdn, &config)?;
+    let asked = format!(
+        "[[dcdn]]\nname = 'down'\nri.url = 'https://{}/ri'\n\
+         tls = {{ ca = 'ca.pem', certificate = 'client.pem', key = 'client.key' }}",
+        dcdn.peering
+    );
+    let ucdn = start(ucdn, &ucdn_config(&asked))?;
+    assert!(steer(&ucdn.client(), "198.18.1.0/24")?.starts_with(DEFAULT));
+    let names_401 = |error: &Value| error.as_str().is_some_and(|error| error.contains("401"));
+    wait_for_status(&ucdn, "/0/ri/error", names_401)?;
+
+    (authority.client("up.example")?).write(ucdn.dir(), "client")?;
+    wait_for_target(&ucdn.client(), "198.18.1.0/24", "edge.dcdn.example")
 }
 
 #[test]

@@ -2,6 +2,7 @@
 //!
 //! `REDIRECTOR_DATA` names the folder that holds them.
 
+mod changes;
 mod clients;
 mod edges;
 mod hosts;
