@@ -208,6 +208,9 @@ fn a_quiet_stream_outlasts_the_timeout_and_a_reload_but_not_its_token() -> Resul
     let router = start_publisher(basic_example(), None)?;
     let mut stream = Stream::open(&router, json!({ "a": { "resource-id": "cdni" } }))?;
     stream.expect("application/alto-cdni+json,a")?;
+    // The listener keeps its timeout until a restart.
+    let config = std::fs::read_to_string(router.config_path())?;
+    router.configure(&config.replace("timeout = 6", "timeout = 600"))?;
     router.reload()?;
     // Four of them take longer than the listener's timeout.
     let lines = stream

@@ -14,7 +14,7 @@ use foldhash::HashMap;
 use futures_util::StreamExt;
 use http::{HeaderValue, StatusCode, header};
 use serde_json::{Value, json};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
 
 use super::{
     Publication,
@@ -35,10 +35,23 @@ const MAX_SUBSTREAMS: usize = 16;
 /// Over a stream's life, as an ID may never be used again.
 const MAX_IDS: usize = 1024;
 const MAX_WAITING_COMMANDS: usize = 8;
+/// For each uCDN, the bytes of filtered responses that are kept to make patches from.
+const MAX_KEPT: usize = 64 << 20;
 
 /// One uCDN's open streams.
-#[derive(Default)]
-pub struct Streams(Mutex<HashMap<String, Control>>);
+pub struct Streams {
+    open: Mutex<HashMap<String, Control>>,
+    room: Arc<Semaphore>,
+}
+
+impl Default for Streams {
+    fn default() -> Self {
+        Self {
+            open: Mutex::default(),
+            room: Arc::new(Semaphore::new(MAX_KEPT)),
+        }
+    }
+}
 
 struct Control {
     used: BTreeSet<String>,
@@ -58,7 +71,14 @@ struct Substream {
     is_incremental: bool,
     /// The version that the client says it has.
     tag: Option<String>,
-    sent: Option<Arc<Document>>,
+    sent: Option<Sent>,
+}
+
+struct Sent {
+    digest: String,
+    /// Absent if the next change goes as a full replacement.
+    document: Option<Arc<Document>>,
+    _room: Option<OwnedSemaphorePermit>,
 }
 
 impl Streams {
@@ -71,7 +91,7 @@ impl Streams {
         if substreams.is_empty() {
             return Err(AltoError::missing("add"));
         }
-        let mut streams = lock(&self.0);
+        let mut streams = lock(&self.open);
         if streams.len() >= MAX_STREAMS || substreams.len() > MAX_SUBSTREAMS {
             return Ok(busy("there are too many streams or substreams"));
         }
@@ -117,7 +137,7 @@ impl Streams {
             read_additions(request)?,
             optional(request, "remove", strings)?,
         );
-        let mut streams = lock(&self.0);
+        let mut streams = lock(&self.open);
         let Some(control) = streams.get_mut(id).filter(|it| !it.active.is_empty()) else {
             return Ok(text(StatusCode::NOT_FOUND, "this stream is closed"));
         };
@@ -233,8 +253,9 @@ impl Stream {
         let is_last = at + 1 == self.substreams.len();
         self.round = (!is_last).then(|| (at + 1, Arc::clone(&publication)));
         let mut substream = self.substreams.remove(at);
+        let room = Arc::clone(&self.streams.room);
         let (event, substream) =
-            blocking(move || (substream.catch_up(&publication), substream)).await;
+            blocking(move || (substream.catch_up(&publication, room), substream)).await;
         self.substreams.insert(at, substream);
         self.ready.extend(event);
     }
@@ -264,20 +285,78 @@ impl Stream {
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        lock(&self.streams.0).remove(&self.id);
+        lock(&self.streams.open).remove(&self.id);
     }
 }
 
 impl Substream {
     /// The event that brings the client up to date, if it is not.
-    fn catch_up(&mut self, publication: &Publication) -> Option<Bytes> {
+    fn catch_up(&mut self, publication: &Publication, room: Arc<Semaphore>) -> Option<Bytes> {
         let new = publication.render(&self.query);
-        let old = self.sent.replace(Arc::clone(&new));
+        let old = self.sent.take();
         let is_held = match &old {
             Some(old) => old.digest == new.digest,
             None => self.tag.is_some() && self.tag == new.tag,
         };
-        let base = old.as_deref().filter(|_| self.is_incremental);
-        (!is_held).then(|| events::update(&self.id, base, &new))
+        let base = old.and_then(|old| old.document);
+        let event = (!is_held).then(|| events::update(&self.id, base.as_deref(), &new));
+        // A filtered response is this substream's own. All subscribers share the others.
+        let own = self.resource.accepts().map_or(0, |_| new.bytes.len());
+        let room = (u32::try_from(own).ok().filter(|_| self.is_incremental))
+            .and_then(|bytes| room.try_acquire_many_owned(bytes).ok());
+        self.sent = Some(Sent {
+            digest: new.digest.clone(),
+            document: room.is_some().then_some(new),
+            _room: room,
+        });
+        event
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        config::Config,
+        downstream::{hosts, offer::Offer},
+    };
+
+    fn publication(footprint: &str) -> Publication {
+        let config = Config::example(&format!(
+            "surrogate = [{{ name = 'cache', dns-target = '192.0.2.1' }}]
+             [[ucdn]]
+             name = 'partner'
+             hosts = ['v.ucdn.example']
+             fallback = '//back.ucdn.example'
+             dns-target = 'partner.cdn.example'
+             footprints = ['{footprint}', '203.0.113.0/24']"
+        ))
+        .unwrap();
+        let ucdn = &config.ucdns[0];
+        let accepted = hosts::accept(&config, ucdn, &hosts::configured(ucdn));
+        let offer = Offer::read(&config, ucdn, &accepted.hosts).unwrap();
+        Publication::new(offer, Arc::default(), Duration::MAX)
+    }
+
+    #[test]
+    fn a_filtered_response_that_finds_no_room_is_sent_whole_next_time() {
+        let [before, after] = ["192.0.2.0/24", "198.51.100.0/24"].map(publication);
+        let addition =
+            json!({ "resource-id": "filtered-cdni", "input": { "cdni-capabilities": [] } });
+        for (bytes, media_type) in [(MAX_KEPT, "json-patch"), (10, "alto-cdni")] {
+            let room = Arc::new(Semaphore::new(bytes));
+            let mut substream = read_additions(&json!({ "add": { "s": addition } }))
+                .unwrap()
+                .remove(0);
+            let mut event = |publication| substream.catch_up(publication, Arc::clone(&room));
+            assert!(event(&before).is_some() && event(&before).is_none());
+            let start = format!("event: application/{media_type}+json,s");
+            assert!(
+                event(&after).unwrap().starts_with(start.as_bytes()),
+                "{media_type}"
+            );
+            drop(substream);
+            assert_eq!(room.available_permits(), bytes);
+        }
     }
 }
