@@ -19,7 +19,7 @@ pub struct Offline {
 pub fn offline(path: &Path, purpose: Purpose) -> anyhow::Result<Offline> {
     let (board, mut draft) = (Board::default(), Draft::new(Config::load(path)?)?);
     inputs(&mut draft, &board, purpose)?;
-    let snapshot = Snapshot::first(draft)?;
+    let snapshot = first_snapshot(draft, &board, purpose)?;
     let warnings = board
         .warnings()
         .into_iter()
@@ -29,7 +29,7 @@ pub fn offline(path: &Path, purpose: Purpose) -> anyhow::Result<Offline> {
 }
 
 pub(super) fn inputs(draft: &mut Draft, board: &Board, purpose: Purpose) -> anyhow::Result<()> {
-    if matches!(purpose, Purpose::Check | Purpose::Reload) {
+    if purpose.is_strict() {
         for check in [
             dns::check_secrets,
             http::check,
@@ -47,8 +47,25 @@ pub(super) fn inputs(draft: &mut Draft, board: &Board, purpose: Purpose) -> anyh
     sources::load(draft, board, purpose)?;
     downstream::load(draft, board, purpose)?;
     ri::load(draft, board, purpose);
-    if !matches!(purpose, Purpose::Reload) {
-        monitor::prime(draft);
-    }
     Ok(())
+}
+
+/// An advertisement that reads well but cannot be compiled must not keep the router from starting.
+pub(super) fn first_snapshot(
+    mut draft: Draft,
+    board: &Board,
+    purpose: Purpose,
+) -> anyhow::Result<Snapshot> {
+    let compile = |draft: &Draft| {
+        let mut draft = draft.clone();
+        monitor::prime(&mut draft);
+        Snapshot::first(draft)
+    };
+    match compile(&draft) {
+        Err(_) if !purpose.is_strict() => {
+            sources::screen(&mut draft, board, purpose, |draft| compile(draft).map(drop))?;
+            compile(&draft)
+        }
+        compiled => compiled,
+    }
 }

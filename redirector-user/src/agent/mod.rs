@@ -125,7 +125,7 @@ impl Agent {
         load::inputs(&mut draft, &board, Purpose::Start)?;
         let started_with = Arc::clone(&draft.config);
         stage("Compiling the table");
-        let live = Live::start(draft, board)?;
+        let live = Live::start(load::first_snapshot(draft, &board, Purpose::Start)?, board)?;
         live.current()
             .table
             .warnings

@@ -35,7 +35,6 @@ use crate::{
     config::{Config, downstream::Ucdn},
     live::{Board, Draft, Live},
     sources::Purpose,
-    state::Store,
     transport::{
         client::Client,
         server::{Connection, Request, Response, text},
@@ -65,11 +64,7 @@ fn load_ucdn(
     board: &Board,
     purpose: Purpose,
 ) -> anyhow::Result<()> {
-    let is_strict = matches!(purpose, Purpose::Check | Purpose::Reload);
-    let store = match purpose {
-        Purpose::Start => Store::new(&draft.config.state_dir),
-        _ => Store::read_only(&draft.config.state_dir),
-    };
+    let (is_strict, store) = (purpose.is_strict(), purpose.store(&draft.config));
     let file = ucdn.metadata.as_ref().and_then(|from| from.file.as_deref());
     let listed = match file.map(metadata::read_file) {
         Some(Ok((listed, _))) => listed,

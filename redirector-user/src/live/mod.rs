@@ -42,11 +42,11 @@ pub struct Live {
 pub struct Refusal(String);
 
 impl Live {
-    /// Compiles the first table, and starts the thread that applies changes. XDP is not yet attached.
-    pub fn start(draft: Draft, board: Arc<Board>) -> anyhow::Result<Arc<Self>> {
+    /// Starts the thread that applies changes. XDP is not yet attached.
+    pub fn start(first: Snapshot, board: Arc<Board>) -> anyhow::Result<Arc<Self>> {
         let (requests, queue) = mpsc::channel(QUEUE);
         let live = Arc::new(Self {
-            current: ArcSwap::from_pointee(Snapshot::first(draft)?),
+            current: ArcSwap::from_pointee(first),
             changed: watch::Sender::new(1),
             requests,
             updating_since: Mutex::default(),

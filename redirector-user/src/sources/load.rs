@@ -14,7 +14,7 @@ use super::{
 use crate::{
     base::text,
     compiler::DcdnState,
-    config::dcdn::Dcdn,
+    config::{Config, dcdn::Dcdn},
     fci::Advertisement,
     fleet,
     live::{Board, Draft},
@@ -35,18 +35,22 @@ pub enum Purpose {
 }
 
 impl Purpose {
-    pub(super) fn is_strict(self) -> bool {
+    pub fn is_strict(self) -> bool {
         matches!(self, Self::Reload | Self::Check)
+    }
+
+    pub fn store(self, config: &Config) -> Store {
+        match self {
+            Self::Start => Store::new(&config.state_dir),
+            _ => Store::read_only(&config.state_dir),
+        }
     }
 }
 
 /// Fills `draft.inputs`. A reload may yet be refused, so it leaves the board's reports as they are.
 pub fn load(draft: &mut Draft, board: &Board, purpose: Purpose) -> anyhow::Result<()> {
     let config = Arc::clone(&draft.config);
-    let store = match purpose {
-        Purpose::Start => Store::new(&config.state_dir),
-        _ => Store::read_only(&config.state_dir),
-    };
+    let store = purpose.store(&config);
     if purpose != Purpose::Check {
         drains::load(draft, &store, board);
         shared::cookie::load(draft, &store, board);
@@ -64,6 +68,50 @@ pub fn load(draft: &mut Draft, board: &Board, purpose: Purpose) -> anyhow::Resul
         };
         let state = draft.inputs.dcdn(&dcdn.name);
         (loader.load(state)).with_context(|| format!("dCDN {}", dcdn.name))?;
+    }
+    Ok(())
+}
+
+/// Takes the advertisements that `compile` refuses out of a loaded draft, as a running agent would
+/// have refused them. Fails if the draft is refused without any.
+pub fn screen(
+    draft: &mut Draft,
+    board: &Board,
+    purpose: Purpose,
+    compile: impl Fn(&Draft) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let (config, mut waiting) = (Arc::clone(&draft.config), Vec::new());
+    for dcdn in &config.dcdns {
+        if let Some(source) = Source::of(dcdn) {
+            waiting.push((
+                dcdn,
+                source,
+                draft.inputs.dcdn(&dcdn.name).advertisement.take(),
+            ));
+        }
+    }
+    compile(draft)?;
+    let store = &purpose.store(&config);
+    for (dcdn, source, advertisement) in waiting {
+        draft.inputs.dcdn(&dcdn.name).advertisement = advertisement;
+        let Err(cause) = compile(draft) else { continue };
+        let loader = Loader {
+            dcdn,
+            store,
+            board,
+            purpose,
+        };
+        let stored = loader.stored(&source);
+        let mut held = stored
+            .as_ref()
+            .map(|found| (found.label.clone(), found.checked));
+        loader.put(draft.inputs.dcdn(&dcdn.name), stored);
+        if compile(draft).is_err() {
+            loader.put(draft.inputs.dcdn(&dcdn.name), None);
+            held = None;
+        }
+        let held = held.as_ref().map(|(label, checked)| (label, *checked));
+        Report::new(&source, held, Some(printable(&format!("{cause:#}")))).post(board, &dcdn.name);
     }
     Ok(())
 }

@@ -26,7 +26,7 @@ use std::{
 
 use anyhow::{Context as _, ensure};
 
-pub use self::load::{Purpose, load};
+pub use self::load::{Purpose, load, screen};
 use self::{
     context::Context,
     drains::{Drain, Drains},

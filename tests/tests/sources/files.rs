@@ -101,6 +101,39 @@ fn a_start_on_a_bad_file_serves_its_last_good_copy() -> Result<()> {
 }
 
 #[test]
+fn an_advertisement_that_cannot_be_compiled_never_stops_a_start() -> Result<()> {
+    let mut site = Site::new()?;
+    let elsewhere = fci::redirect("far.example").cidrs(["203.0.113.0/24"]);
+    site.write("a.json", offer("one.example"))?;
+    site.write("b.json", fci::advertisement([elsewhere]))?;
+    site.set_up(&(dcdn("a", "file = 'a.json'") + &dcdn("b", "file = 'b.json'")))?;
+    let config = fs::read_to_string(site.config_path())?;
+    site.configure(&config.replace("'v.cdn.example'", "'*.cdn.example'"))?;
+    site.start()?;
+    site.wait_until_stored("a", "one.example")?;
+    site.stop()?;
+
+    let names = (0..=100_000).map(|number| format!("n{number}.cdn.example"));
+    site.write(
+        "a.json",
+        fci::advertisement([fci::redirect("two.example").hosts(names)]),
+    )?;
+    let refusal = site.run(&["check"]).unwrap_err().to_string();
+    assert!(refusal.contains("singled out"), "{refusal}");
+    for expected in ["one.example", DEFAULT] {
+        site.start()?;
+        assert_eq!(site.target(CLIENT)?, expected);
+        assert_eq!(site.target("203.0.113.0/24")?, "far.example");
+        site.wait_for_error("a", "singled out")?;
+        site.stop()?;
+        fs::remove_dir_all(site.dir().join("state"))?;
+    }
+    site.start()?;
+    site.write("a.json", offer("three.example"))?;
+    site.wait_for_target(CLIENT, "three.example")
+}
+
+#[test]
 fn a_reload_moves_the_watch_to_the_new_file() -> Result<()> {
     let site = site()?;
     site.write("b.json", offer("two.example"))?;
