@@ -16,7 +16,8 @@ done
 exec </dev/ttyS1 >/dev/ttyS1 2>&1
 stty raw -echo
 echo '@@ 0'
-while read -r line; do
-    eval "$line" </dev/null
+# In a subshell, as BusyBox's `read` loses the start of a line when a child stops or ends.
+while line=$(read -r line && echo "$line"); do
+    command eval "$line" </dev/null
     printf '\n@@ %s\n' $?
 done

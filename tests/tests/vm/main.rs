@@ -56,7 +56,7 @@ fn verifies_and_answers_on_linux_6_1() -> Result<()> {
         let (start, keys) = (Instant::now(), variant.keys());
         if let Err(error) = serve_and_ask(&mut guest, &format!("{number}.toml"), variant) {
             // A verifier log ends with its complaint.
-            eprintln!("{}", guest.run("tail -n 150 /tmp/log")?);
+            eprintln!("{}", guest.run("tail -n 150 /tmp/log").unwrap_or_default());
             return Err(error.context(format!("on Linux {release} with {keys:?}")));
         }
         eprintln!(
