@@ -1,4 +1,4 @@
-//! Finding the binary under test.
+//! Finding the binaries under test.
 
 use std::env;
 use std::ffi::OsStr;
@@ -12,11 +12,22 @@ use serde_json::Value;
 /// The `redirector` binary: `$REDIRECTOR_BIN`, or else a debug build, made once.
 pub fn binary() -> Result<&'static Path> {
     static BINARY: OnceLock<Result<PathBuf>> = OnceLock::new();
-    let binary = BINARY.get_or_init(|| match env::var_os("REDIRECTOR_BIN") {
-        Some(path) => Ok(std::path::absolute(path)?),
-        None => build_binary("redirector", &["--quiet", "--package", "redirector-user"]),
-    });
+    let binary =
+        BINARY.get_or_init(|| given_or_built("REDIRECTOR_BIN", "redirector", "redirector-user"));
     binary.as_deref().map_err(|error| anyhow!("{error:#}"))
+}
+
+/// The `xtask` binary: `$REDIRECTOR_XTASK`, or else a debug build.
+pub fn xtask() -> Result<PathBuf> {
+    given_or_built("REDIRECTOR_XTASK", "xtask", "xtask")
+}
+
+/// Under sudo they are given, as a build would leave root's files in `target`.
+fn given_or_built(variable: &str, name: &str, package: &str) -> Result<PathBuf> {
+    match env::var_os(variable) {
+        Some(path) => Ok(std::path::absolute(path)?),
+        None => build_binary(name, &["--quiet", "--package", package]),
+    }
 }
 
 /// Runs `cargo build` with these arguments, and returns the path of the binary called `name`.

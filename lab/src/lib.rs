@@ -59,7 +59,7 @@ mod tables;
 mod tls;
 mod wait;
 
-pub use cargo::{binary, build_binary, cargo, workspace};
+pub use cargo::{binary, build_binary, cargo, workspace, xtask};
 pub use files::{Bpffs, gzip, replace_file, scratch_dir};
 pub use kernel::Kernel;
 pub use netns::Netns;

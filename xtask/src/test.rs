@@ -80,6 +80,7 @@ fn run_all(options: &Options) -> Result<()> {
 
     let router = binary("redirector")?;
     let mut command = cargo_test(&router);
+    command.env("REDIRECTOR_XTASK", binary("xtask")?);
     command.args(PACKAGES).args(["--no-fail-fast", "--lib"]);
     for (flag, name) in test_targets()? {
         if name != WORLD || data.is_some() {

@@ -22,7 +22,9 @@ impl Browser {
     pub fn start(netns: &Netns) -> Result<Self> {
         let profile = scratch_dir()?;
         let mut command = netns.command("chromedriver");
-        command.arg("--port=9515").env("TMPDIR", profile.path());
+        // Under sudo, Chromium would leave root's files in the user's home.
+        let folders = ["HOME", "TMPDIR", "XDG_CACHE_HOME", "XDG_CONFIG_HOME"];
+        (command.arg("--port=9515")).envs(folders.map(|name| (name, profile.path())));
         let mut driver = Process::spawn("chromedriver", &mut command)?;
         driver.wait_ready(|| curl(netns, &[&format!("{DRIVER}/status")]))?;
 

@@ -10,7 +10,7 @@ use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 use redirector_lab::dns::{Client, Query};
-use redirector_lab::{binary, cargo, output, scratch_dir};
+use redirector_lab::{binary, output, scratch_dir, xtask};
 use serde_json::Value;
 
 use guest::Guest;
@@ -204,8 +204,8 @@ fn the_tarball_has_a_sound_unit_pages_and_completions() -> Result<()> {
 
 /// The Debian package and the tarball of the binary under test.
 fn build(out: &Path, revision: &str) -> Result<(PathBuf, PathBuf)> {
-    let mut package = cargo("cargo");
-    package.args(["xtask", "package", "--revision", revision, "--binary"]);
+    let mut package = Command::new(xtask()?);
+    package.args(["package", "--revision", revision, "--binary"]);
     let printed = output(package.arg(binary()?).arg("--out").arg(out))?;
     let (package, tarball) = printed.trim().split_once('\n').context("two paths")?;
     Ok((package.into(), tarball.into()))
