@@ -41,6 +41,7 @@ pub struct Bench {
     pub fast_path: FastPath,
     pub snapshot: Snapshot,
     /// The addresses around which answers change.
+    #[cfg_attr(not(test), expect(dead_code, reason = "a fuzzer finds its own"))]
     pub edges: Vec<u128>,
 }
 
