@@ -56,11 +56,14 @@ impl Probe {
     ) -> Result<Instant> {
         let start = Instant::now();
         loop {
-            let before = datagrams_read(server)?;
-            if self.ask().contains(&self.id) && datagrams_read(server)? == before {
-                return Ok(Instant::now());
-            }
+            let before = datagrams_read(server);
+            let answered = self.ask().contains(&self.id);
+            let (after, now) = (datagrams_read(server), Instant::now());
+            // A server that has ended has no counters, and its last words say more.
             is_alive()?;
+            if before? == after? && answered {
+                return Ok(now);
+            }
             ensure!(start.elapsed() < LIMIT, "no answer from XDP in {LIMIT:?}");
         }
     }
@@ -86,7 +89,8 @@ impl Probe {
 
 /// The kernel's count of IPv4 datagrams that sockets have read in a process's namespace.
 fn datagrams_read(process: u32) -> Result<u64> {
-    let counters = fs::read_to_string(format!("/proc/{process}/net/snmp"))?;
+    let path = format!("/proc/{process}/net/snmp");
+    let counters = fs::read_to_string(&path).with_context(|| format!("cannot read {path}"))?;
     let values = counters
         .lines()
         .filter_map(|line| line.strip_prefix("Udp: "))
