@@ -30,7 +30,7 @@ const DEFAULT_PID: &str = "default";
 const SERVED_PID: &str = "served";
 
 pub struct Offer {
-    /// BaseAdvertisementObjects (RFC 8008 §5.1).
+    /// BaseAdvertisementObjects (RFC 8008 §5.1), in its spelling.
     pub capabilities: Vec<Value>,
     /// For each capability. `None` where a footprint type is unknown.
     pub footprints: Vec<Option<Footprints>>,
@@ -92,6 +92,7 @@ impl Offer {
         let Some(Value::Array(capabilities)) = document.get_mut("capabilities") else {
             anyhow::bail!(r#"expected one document, {{"capabilities": [...]}}"#);
         };
+        capabilities.iter_mut().for_each(fci::respell);
         self.footprints.extend(footprints_of(capabilities)?);
         self.capabilities.append(capabilities);
         match self.pids().find(|pid| !self.network_map.contains_key(*pid)) {

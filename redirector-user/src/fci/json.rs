@@ -264,7 +264,7 @@ pub fn resembles(written: &str, word: &str) -> bool {
         && strsim::osa_distance(&written.to_ascii_lowercase(), word) <= 2
 }
 
-fn letters(key: &str) -> impl Iterator<Item = u8> {
+pub fn letters(key: &str) -> impl Iterator<Item = u8> {
     key.bytes()
         .filter(|byte| !matches!(byte, b'-' | b'_'))
         .map(|byte| byte.to_ascii_lowercase())

@@ -9,6 +9,7 @@ mod json;
 mod memo;
 mod model;
 mod reader;
+mod spelling;
 mod split;
 mod target;
 #[cfg(test)]
@@ -19,4 +20,5 @@ pub use self::{
     error::ParseError,
     memo::TreeMemo,
     model::*,
+    spelling::respell,
 };

@@ -175,12 +175,21 @@ fn offer(input: &[u8]) -> Option<()> {
     let text = |document: &Document| String::from_utf8(document.bytes.to_vec()).unwrap();
     let advertisement = text(&publication.render(&Query::Advertisement));
     fci::parse(&advertisement).unwrap();
-    fci::parse(&text(&publication.plain)).unwrap();
+    let plain = fci::parse(&text(&publication.plain)).unwrap();
+    let lists = plain.delivery_protocols.iter().map(|it| &it.footprints);
+    assert!(!lists.flat_map(|list| list.iter()).any(names_pids));
     let map = text(&publication.render(&Query::NetworkMap));
     alto::read_map_for(&advertisement, &map).unwrap();
     directory(&text(&publication.directory)).unwrap();
     property_map(&publication.render(&Query::Properties));
     Some(())
+}
+
+fn names_pids(footprint: &fci::Footprint) -> bool {
+    match footprint {
+        fci::Footprint::Union(members) => members.iter().any(names_pids),
+        single => matches!(single, fci::Footprint::AltoPid(_)),
+    }
 }
 
 fn publish(advertisement: &[u8]) -> Option<Publication> {

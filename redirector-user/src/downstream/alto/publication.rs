@@ -183,13 +183,12 @@ fn address_groups(map: &NetworkMap) -> BTreeMap<String, BTreeMap<&'static str, V
 
 /// A capability with its PIDs written out as prefixes, for a reader that has no network map.
 fn without_pids(capability: &Value, pids: &[Pids; 2]) -> Value {
-    let is = |footprint: &Value, kind: &str| {
-        (footprint["footprint-type"].as_str())
-            .is_some_and(|it| it.trim().eq_ignore_ascii_case(kind))
-    };
-    let values = |footprint: &Value| match &footprint["footprint-value"] {
-        Value::Array(values) => values.clone(),
-        single => vec![single.clone()],
+    let is = |footprint: &Value, kind: &str| footprint["footprint-type"] == kind;
+    let values = |footprint: &Value| {
+        footprint["footprint-value"]
+            .as_array()
+            .cloned()
+            .unwrap_or_default()
     };
     let written_out = |footprint: Value| {
         if !is(&footprint, "altopid") {
@@ -200,7 +199,7 @@ fn without_pids(capability: &Value, pids: &[Pids; 2]) -> Value {
             let ranges = names
                 .iter()
                 .filter_map(Value::as_str)
-                .flat_map(|pid| pids.ranges(pid.trim()));
+                .flat_map(|pid| pids.ranges(pid));
             let prefixes = ranges.flat_map(|range| range.prefixes());
             let prefixes: Vec<_> = prefixes
                 .filter(|&it| Family::of(it) == pids.family)
