@@ -1,56 +1,27 @@
 //! A CDNI request router that answers DNS in XDP.
 //!
-//! The supported interface is the `redirector` command. Modules are listed from the bottom up, and
-//! each imports only from those before it.
+//! The supported interface is the `redirector` command. The rooms are listed from the bottom up.
+//! Each imports only from those before it, and from the crates in `crates/`, which have no runtime.
 
-mod base;
-
-mod config;
-mod fci;
-
-mod alto;
-mod geo;
-mod zone;
-
-mod table;
-
-mod compiler;
-mod datapath;
-
-mod live;
-mod state;
 mod transport;
 
-mod fleet;
+mod live;
 
-mod monitor;
-mod sources;
+mod inputs;
 
-mod downstream;
+mod peers;
 
-mod ri;
+mod servers;
 
-mod dns;
-mod http;
-mod peering;
+mod operate;
 
-mod status;
+#[cfg(any(test, fuzzing))]
+mod checks;
 
-mod admin;
-
-mod agent;
-
-mod cli;
-
-#[cfg(any(fuzzing, all(test, feature = "kernel-tests")))]
-mod agreement;
-
-#[cfg(all(test, not(fuzzing)))]
-mod fuzz;
 #[cfg(fuzzing)]
-pub mod fuzz;
+pub use self::checks::fuzz;
 
 /// Runs the `redirector` command with this process's arguments.
 pub fn run() -> std::process::ExitCode {
-    cli::run()
+    operate::cli::run()
 }

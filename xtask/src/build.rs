@@ -9,7 +9,7 @@ use redirector_lab::{cargo, workspace};
 
 use crate::shell;
 
-const CHECKED_IN: &str = "redirector-user/src/datapath/redirector.bpf.o";
+const CHECKED_IN: &str = "redirector-user/crates/datapath/src/redirector.bpf.o";
 const SOURCES: [&str; 2] = ["common/src", "redirector-ebpf/src"];
 
 const TARGET: &str = "bpfel-unknown-none";

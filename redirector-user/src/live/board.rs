@@ -8,11 +8,10 @@ use std::{
     },
 };
 
+use redirector_cdni::base::lock;
 use redirector_common::DCDN_SLOTS;
 use serde::Serialize;
 use serde_json::Value;
-
-use crate::base::lock;
 
 type Sections = BTreeMap<&'static str, Value>;
 

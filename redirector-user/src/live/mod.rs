@@ -4,6 +4,7 @@
 
 mod board;
 mod snapshot;
+pub mod state;
 mod updater;
 
 use std::{
@@ -13,6 +14,7 @@ use std::{
 
 use arc_swap::{ArcSwap, Guard};
 use prometheus_client::registry::{Metric, Registry};
+use redirector_datapath::FastPath;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use self::updater::Request;
@@ -20,7 +22,6 @@ pub use self::{
     board::{Board, DnsCounters},
     snapshot::{Draft, Snapshot},
 };
-use crate::datapath::FastPath;
 
 /// Changes that may wait for the compiler; further callers wait for room.
 const QUEUE: usize = 1024;
@@ -108,11 +109,12 @@ impl Live {
 
     /// How long the present update has taken; zero if there is none.
     pub fn updating_for(&self) -> Duration {
-        crate::base::lock(&self.updating_since).map_or(Duration::ZERO, |since| since.elapsed())
+        redirector_cdni::base::lock(&self.updating_since)
+            .map_or(Duration::ZERO, |since| since.elapsed())
     }
 
     /// Adds a metric to `/metrics`, with the prefix `redirector_`.
     pub fn register(&self, name: &str, help: &str, metric: impl Metric) {
-        crate::base::lock(&self.metrics).register(name, help, metric);
+        redirector_cdni::base::lock(&self.metrics).register(name, help, metric);
     }
 }

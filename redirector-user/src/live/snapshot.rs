@@ -2,13 +2,12 @@
 
 use std::{hash::BuildHasher, net::IpAddr, ops::Deref, sync::Arc};
 
+use redirector_cdni::base::name::Name;
 use redirector_common::{DCDN_SLOTS, cookie::Secrets, rate_limit::RateLimit};
-
-use crate::{
-    base::name::Name,
+use redirector_datapath::Plan;
+use redirector_routing::{
     compiler::{self, Explanation, Inputs, Memo, Slots},
     config::Config,
-    datapath::Plan,
     table::Table,
     zone::Zones,
 };

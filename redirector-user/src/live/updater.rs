@@ -5,10 +5,10 @@ use std::{
     time::Instant,
 };
 
+use redirector_cdni::base::lock;
 use tokio::sync::{mpsc, oneshot};
 
 use super::{Draft, Live, QUEUE, Refusal};
-use crate::base::lock;
 
 type Change = dyn Fn(&mut Draft) -> anyhow::Result<()> + Send;
 

@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::base::lock;
+use redirector_cdni::base::lock;
 
 /// The shortest time between two looks at the files.
 const RECHECK: Duration = Duration::from_millis(100);

@@ -6,6 +6,8 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
+use redirector_cdni::base::text;
+use redirector_routing::config::tls::{PeerTls, ServerTls};
 use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
     crypto::CryptoProvider,
@@ -14,10 +16,6 @@ use rustls::{
 };
 
 use super::reloading::Reloading;
-use crate::{
-    base::text,
-    config::tls::{PeerTls, ServerTls},
-};
 
 #[allow(
     deprecated,

@@ -4,11 +4,11 @@ use std::path::Path;
 
 use anyhow::{Context, ensure};
 use http::HeaderValue;
+use redirector_cdni::base::text;
 use ring::digest::{SHA256, digest};
 use subtle::ConstantTimeEq;
 
 use super::reloading::Reloading;
-use crate::base::text;
 
 /// The token in a file, which is read again when it changes.
 pub struct Token(Reloading<String>);

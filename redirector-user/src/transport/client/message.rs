@@ -9,11 +9,11 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
+use redirector_cdni::base::text::excerpt;
 use tokio::time::{Instant, timeout, timeout_at};
 use url::Url;
 
 use super::{CacheControl, Error, timing};
-use crate::base::text::excerpt;
 
 #[derive(Clone)]
 pub struct Request {

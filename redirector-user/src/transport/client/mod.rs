@@ -16,6 +16,7 @@ use hyper_util::{
     client::legacy::{self, connect::HttpConnector},
     rt::{TokioExecutor, TokioTimer},
 };
+use redirector_routing::config::tls::{Access, PeerTls, check_url};
 use tokio::time::{Instant, timeout_at};
 use url::Url;
 
@@ -24,7 +25,6 @@ pub use self::{
     timing::{Backoff, CacheControl, jitter},
 };
 use super::{Token, reloading::Reloading, tls};
-use crate::config::tls::{Access, PeerTls, check_url};
 
 const MAX_REDIRECTS: usize = 5;
 const USER_AGENT: &str = concat!("redirector/", env!("CARGO_PKG_VERSION"));

@@ -2,7 +2,8 @@
 
 use std::sync::{Arc, Mutex};
 
-use crate::{base::lock, config::Config};
+use redirector_cdni::base::lock;
+use redirector_routing::config::Config;
 
 pub struct PerConfig<T> {
     make: fn(&Config) -> T,

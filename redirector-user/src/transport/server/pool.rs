@@ -11,10 +11,10 @@ use std::{
 
 use foldhash::HashMap;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use redirector_cdni::base::lock;
 use tokio::task::AbortHandle;
 
 use super::Limits;
-use crate::base::lock;
 
 /// How often stalled connections are looked for. One sweep is cheaper than a timer for each request.
 pub const SWEEP: Duration = Duration::from_millis(500);

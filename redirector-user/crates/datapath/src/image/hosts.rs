@@ -1,0 +1,184 @@
+//! The hosts' blocks, with their rows and answers.
+
+use bytemuck::Zeroable;
+use foldhash::HashMap;
+use redirector_cdni::base::endpoint;
+use redirector_common::image::{
+    self, Answer, HOST_PROBES, HashTable, MAX_ANSWER, UNIFORM_PARTITION, WILDCARD, cell,
+};
+use redirector_routing::table::{Choice, Host, Offer, SHARES, Service, Target, records};
+
+use super::{Heap, describe, hash_name, hash_table, words};
+use crate::{Plan, cache, numbering::Numbering};
+
+/// Gives the table of hosts, and the lengths of the wildcards among them.
+pub fn build(
+    heap: &mut Heap,
+    plan: &Plan,
+    numbering: &Numbering,
+) -> anyhow::Result<(HashTable, u64)> {
+    let mut builder = Builder {
+        heap,
+        plan,
+        numbering,
+        rows: HashMap::default(),
+        cells: HashMap::default(),
+    };
+    let hosts = &plan.table.hosts;
+    let blocks: Vec<_> = hosts
+        .iter()
+        .map(|host| (&host.pattern, builder.host(host)))
+        .collect();
+    let wildcards = hosts.iter().filter(|host| host.pattern.wildcard);
+    let lengths = wildcards.fold(0, |lengths, host| {
+        lengths | 1 << (host.pattern.name.wire().len() % 64)
+    });
+    let table = hash_table::build(heap, &blocks, HOST_PROBES, |pattern, seed| {
+        hash_name(&pattern.name, if pattern.wildcard { !seed } else { seed })
+    })?;
+    Ok((table, lengths))
+}
+
+/// The records for one name, or for addresses of one family, with their header.
+pub fn answer_for(targets: &[endpoint::Host], ttl: u32) -> (Answer, Vec<u8>) {
+    let mut bytes = Vec::new();
+    targets
+        .iter()
+        .for_each(|target| records::write(&mut bytes, target, ttl));
+    // Without a target, ANY is the only type that matches, and every other gets NODATA.
+    let qtype = targets.first().map_or(records::ANY, |target| {
+        records::only_type(target).unwrap_or(0)
+    });
+    (
+        Answer {
+            qtype,
+            ..describe(&bytes, [targets.len() as u16, 0])
+        },
+        bytes,
+    )
+}
+
+struct Builder<'a> {
+    heap: &'a mut Heap,
+    plan: &'a Plan,
+    numbering: &'a Numbering,
+    /// By route and TTL.
+    rows: HashMap<(usize, u32), u32>,
+    /// By choice and TTL.
+    cells: HashMap<(u32, u32), u32>,
+}
+
+impl Builder<'_> {
+    fn host(&mut self, host: &Host) -> u32 {
+        let (name, ttl) = (&host.pattern.name, host.config.ttl);
+        let key = name.wire().len() as u32 | if host.pattern.wildcard { WILDCARD } else { 0 };
+        let mut block = image::Host {
+            key,
+            ..Zeroable::zeroed()
+        };
+        if let (Some(route), Some(default)) =
+            (host.routes[Service::Dns as usize], &host.config.dns_default)
+        {
+            block.row = self.row(route, ttl);
+            block.partition = self
+                .numbering
+                .of(&self.plan.table.routes[route])
+                .map_or(UNIFORM_PARTITION, |(id, _)| id);
+            block.default = self.target(default, ttl, 0);
+            let soa = self.plan.zones.negative_soa(name);
+            if (1..=MAX_ANSWER).contains(&soa.len()) {
+                block.nodata = self.store(describe(soa, [0, 1]), soa);
+            }
+        }
+        let mut bytes = bytemuck::bytes_of(&block).to_vec();
+        bytes.extend(words(name).flat_map(u64::to_le_bytes));
+        self.heap.store(&bytes)
+    }
+
+    fn row(&mut self, position: usize, ttl: u32) -> u32 {
+        if let Some(&row) = self.rows.get(&(position, ttl)) {
+            return row;
+        }
+        let route = &self.plan.table.routes[position];
+        let regions = self
+            .numbering
+            .of(route)
+            .map_or(&[0][..], |(_, regions)| regions);
+        let mut row = vec![
+            0u32;
+            regions
+                .iter()
+                .max()
+                .map_or(0, |&highest| highest as usize + 1)
+        ];
+        for (&region, cell) in regions.iter().zip(&route.cells) {
+            row[region as usize] =
+                self.cell(cell.choice, ttl) | if cell.by_source { cell::BY_SOURCE } else { 0 };
+        }
+        let row = self.heap.store(bytemuck::cast_slice(&row));
+        self.rows.insert((position, ttl), row);
+        row
+    }
+
+    fn cell(&mut self, choice: u32, ttl: u32) -> u32 {
+        if let Some(&cell) = self.cells.get(&(choice, ttl)) {
+            return cell;
+        }
+        let cell = self.choice(&self.plan.table.choices[choice as usize], ttl);
+        self.cells.insert((choice, ttl), cell);
+        cell
+    }
+
+    fn choice(&mut self, choice: &Choice, ttl: u32) -> u32 {
+        let (mut shares, mut below) = (Vec::new(), 0);
+        for share in choice.shares.iter().filter(|share| share.amount > 0) {
+            below += share.amount;
+            shares.push(image::Share {
+                below,
+                answer: self.offer(&share.offer, ttl),
+            });
+        }
+        if below < SHARES {
+            shares.push(image::Share {
+                below: SHARES,
+                answer: 0,
+            });
+        }
+        match shares[..] {
+            [only] => only.answer,
+            _ => self.heap.store(bytemuck::cast_slice(&shares)) | cell::WEIGHTED,
+        }
+    }
+
+    fn offer(&mut self, offer: &Offer, ttl: u32) -> u32 {
+        match &offer.target {
+            Target::Dns(target) => self.target(target, ttl, offer.slot),
+            Target::Recursive => self.store(
+                Answer {
+                    dcdn_slot: offer.slot,
+                    cache_id: cache::id(offer),
+                    ..Zeroable::zeroed()
+                },
+                &[],
+            ),
+            // Not in a DNS route.
+            Target::Http(_) => 0,
+        }
+    }
+
+    fn target(&mut self, target: &endpoint::Host, ttl: u32, dcdn_slot: u16) -> u32 {
+        let (answer, bytes) = answer_for(std::slice::from_ref(target), ttl);
+        self.store(
+            Answer {
+                dcdn_slot,
+                ..answer
+            },
+            &bytes,
+        )
+    }
+
+    fn store(&mut self, answer: Answer, records: &[u8]) -> u32 {
+        self.heap
+            .store(&[bytemuck::bytes_of(&answer), records].concat())
+    }
+}

@@ -1,0 +1,166 @@
+//! Lays a table out as the blocks that the XDP program reads.
+
+mod hash_table;
+mod heap;
+mod hosts;
+mod index;
+
+use bytemuck::Zeroable;
+use redirector_cdni::base::name::Name;
+use redirector_common::{
+    MAX_NSID, fold_checksum,
+    image::{
+        Answer, Entry, Index, LISTENER_PROBES, Listener, MAX_SIZE, Nsid, Root, UNIFORM_PARTITION,
+    },
+    name::mix,
+};
+use redirector_routing::config::xdp::Lookup;
+
+pub use self::{heap::Heap, hosts::answer_for};
+use super::{Plan, numbering::Numbering};
+
+/// More than the nodes on the way to one leaf can take.
+const MIN_AMPLE_BUDGET: usize = 16 << 10;
+
+#[derive(Default)]
+pub struct Image {
+    pub root: u32,
+    pub generation: u32,
+    pub index_bytes: usize,
+    /// By partition id; empty unless the budget was far from spent.
+    whole_indexes: Vec<Index>,
+}
+
+/// `before` is the image that `numbering` follows.
+pub fn build(
+    heap: &mut Heap,
+    before: &Image,
+    plan: &Plan,
+    numbering: &Numbering,
+    listeners: &[Listener],
+) -> anyhow::Result<Image> {
+    let generation = heap.begin();
+    let xdp = &plan.config.xdp;
+    let budget = if xdp.lookup == Lookup::Trie {
+        0
+    } else {
+        xdp.index_budget
+    };
+    let is_ample_for = |bytes: usize| budget / 4 > bytes.max(MIN_AMPLE_BUDGET);
+    // What is kept from before is not weighed against the budget, so all of it is set aside.
+    let indexes = match is_ample_for(before.index_bytes) {
+        true => build_indexes(
+            heap,
+            numbering,
+            &before.whole_indexes,
+            budget - before.index_bytes,
+        ),
+        false => build_indexes(heap, numbering, &[], budget),
+    };
+    let index_bytes = heap.in_use();
+
+    let listeners: Vec<_> = listeners
+        .iter()
+        .map(|listener| (listener, heap.store(bytemuck::bytes_of(listener))))
+        .collect();
+    let (hosts, wildcard_lengths) = hosts::build(heap, plan, numbering)?;
+    let root = Root {
+        offset: 0,
+        padding: 0,
+        generation,
+        indexes: heap.store(bytemuck::cast_slice(&indexes)),
+        hosts,
+        listeners: hash_table::build(heap, &listeners, LISTENER_PROBES, |listener, seed| {
+            listener.hash(seed)
+        })?,
+        wildcard_lengths,
+        secrets: plan.cookie_secrets.unwrap_or(Zeroable::zeroed()),
+        nsid: nsid(
+            plan.config
+                .dns
+                .nsid
+                .as_deref()
+                .unwrap_or_default()
+                .as_bytes(),
+        ),
+    };
+    let root = heap.store_with_offset(|offset| Root { offset, ..root });
+    anyhow::ensure!(
+        heap.size() <= MAX_SIZE as usize,
+        "the table needs more than {} MiB in the kernel; lower [xdp] index-budget, or let hosts share capabilities",
+        MAX_SIZE >> 20
+    );
+    let whole_indexes = if is_ample_for(index_bytes) {
+        indexes
+    } else {
+        Vec::new()
+    };
+    Ok(Image {
+        root,
+        generation,
+        index_bytes,
+        whole_indexes,
+    })
+}
+
+fn build_indexes(
+    heap: &mut Heap,
+    numbering: &Numbering,
+    before: &[Index],
+    budget: usize,
+) -> Vec<Index> {
+    let uniform = Index {
+        ipv4: Entry::leaf(0, 0),
+        ipv6: Entry::leaf(0, 0),
+    };
+    let highest = numbering
+        .partitions
+        .last_key_value()
+        .map_or(UNIFORM_PARTITION, |(&id, _)| id);
+    let mut indexes =
+        vec![uniform; highest.max(redirector_common::image::ACCESS_PARTITION) as usize + 1];
+    for (&id, numbered) in &numbering.partitions {
+        indexes[id as usize] =
+            index::build(heap, numbered, before.get(id as usize).copied(), budget);
+    }
+    indexes
+}
+
+fn nsid(text: &[u8]) -> Nsid {
+    let text = &text[..text.len().min(MAX_NSID)];
+    let mut bytes = [0; MAX_NSID];
+    bytes[..text.len()].copy_from_slice(text);
+    Nsid {
+        length: text.len() as u32,
+        checksum: checksum(text).into(),
+        bytes,
+    }
+}
+
+/// The header for records that are `counts` of the answer and of the authority section.
+pub fn describe(records: &[u8], counts: [u16; 2]) -> Answer {
+    Answer {
+        length: records.len() as u16,
+        checksum: checksum(records),
+        counts: bytemuck::cast(counts.map(u16::to_be)),
+        ..Answer::zeroed()
+    }
+}
+
+pub fn words(name: &Name) -> impl Iterator<Item = u64> {
+    name.wire().chunks(8).map(little_endian)
+}
+
+pub fn hash_name(name: &Name, seed: u64) -> u64 {
+    words(name).fold(seed, mix)
+}
+
+fn checksum(bytes: &[u8]) -> u16 {
+    fold_checksum(bytes.chunks(2).map(little_endian).sum())
+}
+
+fn little_endian(bytes: &[u8]) -> u64 {
+    bytes
+        .iter()
+        .rfold(0, |word, &byte| word << 8 | u64::from(byte))
+}

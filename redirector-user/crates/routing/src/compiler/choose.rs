@@ -1,0 +1,295 @@
+//! The routing rules, for one profile and one atom. Both the table and `explain` come from here.
+
+use redirector_cdni::{base::endpoint::Scheme, fci::RedirectionMode};
+
+use super::{
+    Model, Restraint,
+    atoms::Atom,
+    candidates::{Candidate, Fault, OfferId, RedirectTarget},
+    coverage::CoverageId,
+    hosts::{Claim, Profile},
+};
+use crate::table::{SHARES, Service, Target};
+
+#[derive(Clone, Copy)]
+pub struct Situation<'m, 'a> {
+    pub model: &'m Model<'a>,
+    pub profile: &'m Profile<'a>,
+    pub atom: &'m Atom,
+    pub service: Service,
+}
+
+/// A dCDN that can take clients.
+#[derive(Clone, Copy)]
+pub struct Bid<'a> {
+    pub offer: OfferId,
+    /// The tightest restraint, which leaves it some of its share.
+    pub restraint: Option<&'a Restraint>,
+}
+
+/// Why a dCDN cannot.
+#[derive(Clone, Copy)]
+pub enum Loss<'a> {
+    NoAdvertisement,
+    NotCovered,
+    NoTarget,
+    NotAllowed,
+    Mode,
+    Protocol,
+    Drained,
+    Fault(Fault),
+    Restrained(&'a Restraint),
+}
+
+impl<'m, 'a> Situation<'m, 'a> {
+    /// Fills `shares` with offers and their amounts out of [`SHARES`], by priority.
+    ///
+    /// Equals share by weight. What a restrained dCDN sheds goes to its equals, or if they are all
+    /// restrained, to the next priority.
+    pub fn choose(self, shares: &mut Vec<(OfferId, u32)>) {
+        let candidates = &self.model.candidates;
+        let config = |dcdn: u16| candidates.dcdns[usize::from(dcdn)].config;
+        shares.clear();
+        let (mut left, mut needs_standby) = (u64::from(SHARES), false);
+        let mut tier = Vec::new();
+        for equals in self
+            .profile
+            .dcdns
+            .chunk_by(|&a, &b| config(a).priority == config(b).priority)
+        {
+            if left == 0 && !needs_standby {
+                break;
+            }
+            tier.clear();
+            tier.extend(equals.iter().filter_map(|&dcdn| {
+                let bid = self.bid(dcdn).ok()?;
+                let keep = u64::from(
+                    bid.restraint
+                        .map_or(100, |restraint| restraint.keep_percent),
+                );
+                Some((bid.offer, keep, keep * u64::from(config(dcdn).weight.get())))
+            }));
+            let Some(most_kept) = tier.iter().map(|&(_, keep, _)| keep).max() else {
+                continue;
+            };
+            let mut amount_left = left * most_kept / 100;
+            let mut weight_left: u64 = tier.iter().map(|&(_, _, weight)| weight).sum();
+            left -= amount_left;
+            for &(offer, _, weight) in &tier {
+                let amount = amount_left * weight / weight_left;
+                shares.push((offer, amount as u32));
+                (amount_left, weight_left) = (amount_left - amount, weight_left - weight);
+            }
+            needs_standby = tier
+                .iter()
+                .all(|&(offer, ..)| candidates.offers[offer as usize].1 == Target::Recursive);
+        }
+    }
+
+    /// Whether an ECS subnet here gives way to the packet's source.
+    pub fn steers_by_source(self) -> bool {
+        let is_inside = |coverage| {
+            self.atom
+                .member(coverage)
+                .is_some_and(|member| member.inside_block)
+        };
+        let claims_inside = |&dcdn: &u16| {
+            let candidate = self.candidate(dcdn);
+            let mut claims = self
+                .profile
+                .claims
+                .iter()
+                .flat_map(|&list| self.covering(list, dcdn));
+            claims.any(|(_, claim)| is_inside(claim.coverage))
+                || candidate.recursive.is_some() && candidate.advertised().any(is_inside)
+        };
+        self.atom.in_special_block && !self.profile.dcdns.iter().any(claims_inside)
+    }
+
+    pub fn bid(self, dcdn: u16) -> Result<Bid<'a>, Loss<'a>> {
+        let candidate = self.candidate(dcdn);
+        let winner = self.winner(dcdn);
+        // A dCDN that is configured to be asked is asked, unless it does not advertise that mode.
+        let offer = match candidate
+            .recursive
+            .map(|offer| self.recursive(candidate, winner.is_some()).map(|()| offer))
+        {
+            Some(Ok(offer)) => offer,
+            Some(Err(loss)) if winner.is_none() => return Err(loss),
+            _ => self.iterative(candidate, winner)?,
+        };
+        if !self.covers(candidate.allowed) {
+            return Err(Loss::NotAllowed);
+        }
+        if !self.delivers(candidate, offer) {
+            return Err(Loss::Protocol);
+        }
+        if candidate.state.drained {
+            return Err(Loss::Drained);
+        }
+        if let Some(fault) = self.model.candidates.faults[offer as usize] {
+            return Err(Loss::Fault(fault));
+        }
+        let applying = candidate
+            .restraints
+            .iter()
+            .filter(|(coverage, restraint)| self.covers(*coverage) != restraint.outside);
+        match applying
+            .map(|&(_, restraint)| restraint)
+            .min_by_key(|restraint| restraint.keep_percent)
+        {
+            Some(restraint) if restraint.keep_percent == 0 => Err(Loss::Restrained(restraint)),
+            restraint => Ok(Bid {
+                offer,
+                restraint: restraint.filter(|restraint| restraint.keep_percent < 100),
+            }),
+        }
+    }
+
+    /// The dCDN's RedirectTarget for this client: the one that names the host most exactly, then the
+    /// one with the most specific footprint, then the later.
+    pub fn winner(self, dcdn: u16) -> Option<&'m RedirectTarget<'a>> {
+        let targets = &self.candidate(dcdn).targets;
+        self.profile.claims.iter().find_map(|&list| {
+            let (best, last) = self
+                .covering(list, dcdn)
+                .map(|(order, claim)| (order, claim.target))
+                .max()?;
+            let last = &targets[last as usize];
+            if !matches!(self.offers(last), (None, Some(_))) {
+                return Some(last);
+            }
+            // In an exact tie, an object for the other protocol alone leaves this one's alone.
+            let tied = self
+                .covering(list, dcdn)
+                .filter(|&(order, _)| order == best)
+                .map(|(_, claim)| claim.target);
+            let earlier = tied
+                .filter(|&at| !matches!(self.offers(&targets[at as usize]), (None, Some(_))))
+                .max();
+            let earlier = earlier.map(|at| &targets[at as usize]);
+            Some(
+                earlier
+                    .filter(|earlier| matches!(self.offers(earlier), (Some(_), None)))
+                    .unwrap_or(last),
+            )
+        })
+    }
+
+    fn iterative(
+        self,
+        candidate: &Candidate,
+        winner: Option<&RedirectTarget>,
+    ) -> Result<OfferId, Loss<'a>> {
+        if candidate.state.advertisement.is_none() {
+            return Err(Loss::NoAdvertisement);
+        }
+        let offer = self
+            .offers(winner.ok_or(Loss::NotCovered)?)
+            .0
+            .ok_or(Loss::NoTarget)?;
+        self.check_mode(
+            candidate,
+            RedirectionMode::DnsIterative,
+            RedirectionMode::HttpIterative,
+        )?;
+        Ok(offer)
+    }
+
+    /// A dCDN is asked within the footprints of its RedirectTargets; if it has none, within those of
+    /// its other capabilities; and without an advertisement source, everywhere.
+    fn recursive(self, candidate: &Candidate, has_winner: bool) -> Result<(), Loss<'a>> {
+        if candidate.config.fci.is_none() {
+            return Ok(());
+        }
+        if candidate.state.advertisement.is_none() {
+            return Err(Loss::NoAdvertisement);
+        }
+        let by_others = || candidate.advertised().any(|coverage| self.covers(coverage));
+        let covered = if candidate.targets.is_empty() {
+            by_others()
+        } else {
+            has_winner
+        };
+        if !covered {
+            return Err(Loss::NotCovered);
+        }
+        self.check_mode(
+            candidate,
+            RedirectionMode::DnsRecursive,
+            RedirectionMode::HttpRecursive,
+        )
+    }
+
+    fn check_mode(
+        self,
+        candidate: &Candidate,
+        dns: RedirectionMode,
+        http: RedirectionMode,
+    ) -> Result<(), Loss<'a>> {
+        let wanted = if self.service == Service::Dns {
+            dns
+        } else {
+            http
+        };
+        self.lists(&candidate.modes, |&mode| mode == wanted)
+            .then_some(())
+            .ok_or(Loss::Mode)
+    }
+
+    fn delivers(self, candidate: &Candidate, offer: OfferId) -> bool {
+        let scheme = match &self.model.candidates.offers[offer as usize].1 {
+            Target::Http(target) => target.scheme.or(self.service.scheme()),
+            _ => self.service.scheme(),
+        };
+        let lists = |wanted: &dyn Fn(&String) -> bool| self.lists(&candidate.protocols, wanted);
+        match scheme {
+            // Any version will do: the client and the dCDN settle that.
+            Some(Scheme::Http) => lists(&|protocol| protocol.split('/').next() == Some("http")),
+            Some(Scheme::Https) => lists(&|protocol| protocol.split('/').next() == Some("https")),
+            None => self
+                .profile
+                .delivery_protocols
+                .iter()
+                .all(|needed| lists(&|protocol| protocol.eq_ignore_ascii_case(needed))),
+        }
+    }
+
+    /// Whether a covering capability lists a value, or the dCDN has no capability of that type.
+    fn lists<T>(self, capabilities: &[(CoverageId, &[T])], wanted: impl Fn(&T) -> bool) -> bool {
+        capabilities.is_empty()
+            || capabilities
+                .iter()
+                .any(|&(coverage, values)| self.covers(coverage) && values.iter().any(&wanted))
+    }
+
+    /// A dCDN's claims in a list that cover the atom, each with its footprint's order.
+    fn covering(self, list: u32, dcdn: u16) -> impl Iterator<Item = (u8, &'m Claim)> {
+        let claims = &self.model.hosts.claim_lists[list as usize];
+        self.atom.members.iter().flat_map(move |member| {
+            let key = (dcdn, member.coverage);
+            let from = claims.partition_point(|claim| (claim.dcdn, claim.coverage) < key);
+            let equal = claims[from..]
+                .iter()
+                .take_while(move |claim| (claim.dcdn, claim.coverage) == key);
+            equal.map(|claim| (member.order, claim))
+        })
+    }
+
+    /// A RedirectTarget's offers for this protocol and for the other.
+    fn offers(self, target: &RedirectTarget) -> (Option<OfferId>, Option<OfferId>) {
+        if self.service == Service::Dns {
+            (target.dns, target.http)
+        } else {
+            (target.http, target.dns)
+        }
+    }
+
+    fn covers(self, coverage: CoverageId) -> bool {
+        self.atom.member(coverage).is_some()
+    }
+
+    fn candidate(self, dcdn: u16) -> &'m Candidate<'a> {
+        &self.model.candidates.dcdns[usize::from(dcdn)]
+    }
+}

@@ -1,0 +1,50 @@
+//! All that a table depends on besides the configuration.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use redirector_cdni::{
+    base::endpoint::Endpoint,
+    fci::{Advertisement, Footprints},
+};
+
+use crate::{config::host::Host, geo::Geo};
+
+#[derive(Clone, Debug, Default)]
+pub struct Inputs {
+    /// By name. A dCDN with no entry is in the default state.
+    pub dcdns: BTreeMap<String, DcdnState>,
+    pub geo: Arc<Geo>,
+    /// Hosts learnt from each uCDN's metadata, by the uCDN's name. Configured hosts win over them.
+    pub ucdn_hosts: BTreeMap<String, Vec<Arc<Host>>>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct DcdnState {
+    pub advertisement: Option<Arc<Advertisement>>,
+    pub drained: bool,
+    /// Targets that fail their health check. A DNS target has no port.
+    pub unhealthy: BTreeSet<Endpoint>,
+    /// What holds traffic back, by the part of the router that says so.
+    pub restraints: BTreeMap<&'static str, Vec<Restraint>>,
+}
+
+/// Keeps some or all of the clients in a footprint from a dCDN.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Restraint {
+    /// For `explain` and `status`, such as "egress is over its hard limit".
+    pub reason: String,
+    pub footprints: Footprints,
+    /// Applies to the clients outside the footprints instead.
+    pub outside: bool,
+    /// How much of its share the dCDN keeps.
+    pub keep_percent: u8,
+}
+
+impl Inputs {
+    pub fn dcdn(&mut self, name: &str) -> &mut DcdnState {
+        self.dcdns.entry(name.to_owned()).or_default()
+    }
+}

@@ -1,0 +1,14 @@
+//! What operators write, and the routing table that is made from that and from what peers write.
+//! Each group of modules imports only from those before it.
+//!
+//! This crate is an internal part of `redirector` and has no stable interface.
+#![doc(hidden)]
+
+pub mod config;
+
+pub mod geo;
+pub mod zone;
+
+pub mod table;
+
+pub mod compiler;

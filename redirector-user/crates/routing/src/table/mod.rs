@@ -1,0 +1,166 @@
+//! The immutable routing table that every protocol reads.
+
+mod choice;
+mod guide;
+pub mod location;
+pub mod records;
+
+use std::sync::{Arc, OnceLock};
+
+use redirector_cdni::base::{
+    endpoint::Scheme,
+    name::{Pattern, PatternMap},
+    prefix::Prefix,
+    range_map::RangeMap,
+};
+use redirector_common::image::access;
+
+pub use self::choice::{Choice, Offer, SHARES, Share, Target};
+use self::guide::Guide;
+use crate::config;
+
+/// Address to region. Its ranges' widest prefixes are the ECS scopes.
+pub type Partition = RangeMap<u32>;
+
+#[derive(Debug)]
+pub struct Table {
+    /// Positions in `hosts`.
+    pub names: PatternMap<usize>,
+    pub hosts: Vec<Host>,
+    pub routes: Vec<Route>,
+    pub partitions: Vec<Arc<Partition>>,
+    pub choices: Vec<Choice>,
+    /// Source address to its class in [`access`], if there is a deny list or an exempt list.
+    pub access: Option<Arc<Partition>>,
+    pub warnings: Vec<String>,
+    /// Counted when first asked for, which keeps it out of the time to go live.
+    pub prefix_count: OnceLock<usize>,
+    /// By partition, each made when first asked for too.
+    pub guides: Vec<OnceLock<Guide>>,
+}
+
+/// A configured host, or a name under a wildcard host that is steered otherwise: one that an
+/// advertisement singles out, or that the zone keeps from DNS steering.
+#[derive(Debug)]
+pub struct Host {
+    pub pattern: Pattern,
+    pub config: Arc<config::host::Host>,
+    /// Positions in `routes`, by [`Service`].
+    pub routes: [Option<usize>; 3],
+    /// The route for DNS requests over the Redirection Interface. A uCDN's host has one, although
+    /// our name server does not answer for it.
+    pub ri_dns_route: Option<usize>,
+}
+
+/// How a client asks. The scheme matters because a dCDN may deliver only one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Service {
+    Dns,
+    Http,
+    Https,
+}
+
+/// Region to choice, shared by the hosts that are steered alike.
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct Route {
+    /// A position in `partitions`; `None` if there is one cell, for everyone.
+    pub partition: Option<usize>,
+    pub cells: Vec<Cell>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Cell {
+    /// A position in `choices`.
+    pub choice: u32,
+    /// An ECS subnet here is private or unroutable, and says nothing of the client.
+    pub by_source: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Client {
+    /// The packet's or connection's source.
+    pub source: u128,
+    /// The ECS address, unless its source length is 0.
+    pub subnet: Option<u128>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Decision<'a> {
+    pub choice: &'a Choice,
+    /// The widest prefix with this choice around the address that was steered by.
+    pub around_client: Prefix,
+    /// The ECS scope as a length in the 128-bit space; 0 without a subnet.
+    pub scope: u8,
+    /// Whether the source was steered by, not the subnet.
+    pub by_source: bool,
+}
+
+impl Table {
+    /// The most specific host for a name in lower-case wire form, if it is steered for the service.
+    pub fn host(&self, name: &[u8], service: Service) -> Option<(&Host, &Route)> {
+        let host = &self.hosts[*self.names.find(name)?];
+        Some((host, &self.routes[host.routes[service as usize]?]))
+    }
+
+    pub fn decide(&self, route: &Route, client: Client) -> Decision<'_> {
+        let by_subnet = client.subnet.map(|subnet| self.locate(route, subnet));
+        let scope = by_subnet.map_or(0, |(prefix, _)| prefix.length());
+        let by_subnet = by_subnet.filter(|(_, cell)| !cell.by_source);
+        let (around_client, cell) = by_subnet.unwrap_or_else(|| self.locate(route, client.source));
+        let choice = &self.choices[cell.choice as usize];
+        Decision {
+            choice,
+            around_client,
+            scope,
+            by_source: by_subnet.is_none(),
+        }
+    }
+
+    fn locate(&self, route: &Route, address: u128) -> (Prefix, Cell) {
+        let Some(at) = route.partition else {
+            return (Prefix::ALL, route.cells[0]);
+        };
+        let partition = &self.partitions[at];
+        let guide = self.guides[at].get_or_init(|| Guide::new(partition));
+        let (range, region) = partition.at(guide.position(partition, address));
+        (range.widest_around(address), route.cells[region as usize])
+    }
+
+    /// How many prefixes the partitions flatten to.
+    pub fn prefix_count(&self) -> usize {
+        *self.prefix_count.get_or_init(|| {
+            self.partitions
+                .iter()
+                .map(|partition| partition.prefixes().count())
+                .sum()
+        })
+    }
+
+    /// A source's class in [`access`].
+    pub fn access(&self, source: u128) -> u32 {
+        self.access
+            .as_ref()
+            .map_or(access::ORDINARY, |classes| classes.get(source).1)
+    }
+}
+
+impl Service {
+    pub const ALL: [Self; 3] = [Self::Dns, Self::Http, Self::Https];
+
+    pub fn scheme(self) -> Option<Scheme> {
+        match self {
+            Self::Dns => None,
+            Self::Http => Some(Scheme::Http),
+            Self::Https => Some(Scheme::Https),
+        }
+    }
+}
+
+impl From<Scheme> for Service {
+    fn from(scheme: Scheme) -> Self {
+        match scheme {
+            Scheme::Http => Self::Http,
+            Scheme::Https => Self::Https,
+        }
+    }
+}

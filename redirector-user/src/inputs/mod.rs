@@ -1,0 +1,6 @@
+//! All that can change the table: advertisements, drains, geo databases, probes and the fleet.
+
+pub mod fleet;
+
+pub mod monitor;
+pub mod sources;

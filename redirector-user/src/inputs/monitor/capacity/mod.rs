@@ -1,0 +1,157 @@
+//! Sheds a dCDN's traffic as it nears its capacity limits (RFC 9808).
+
+mod limits;
+pub mod telemetry;
+mod valve;
+
+use std::{sync::Arc, time::Instant};
+
+use redirector_routing::{
+    compiler::{DcdnState, Restraint},
+    config::{dcdn::Dcdn, monitor::Telemetry, tls::Access},
+};
+use serde_json::{Value, json};
+use tokio::{sync::mpsc, task::JoinSet};
+
+use self::limits::Limits;
+use super::{Monitor, metrics::labels};
+use crate::{live::Draft, transport::client::redacted};
+
+/// Our key among a dCDN's restraints, and in its status.
+const CAPACITY: &str = "capacity";
+
+struct Watcher {
+    monitor: Arc<Monitor>,
+    dcdn: Arc<Dcdn>,
+    limits: Limits,
+    /// Why each source's last poll failed.
+    errors: Vec<Option<String>>,
+}
+
+/// Sets the restraints that the advertisements' `current` values call for, with no regard to the past.
+pub fn prime(draft: &mut Draft) {
+    for state in draft.inputs.dcdns.values_mut() {
+        let mut limits = Limits::default();
+        limits.adopt(state.advertisement.clone(), &[]);
+        restrain(state, limits.restraints());
+    }
+}
+
+pub fn settings(dcdn: &Dcdn) -> Vec<(Telemetry, Access)> {
+    dcdn.telemetry
+        .iter()
+        .map(|source| (source.clone(), source.access(dcdn)))
+        .collect()
+}
+
+pub async fn watch(monitor: Arc<Monitor>, dcdn: Arc<Dcdn>) {
+    let mut changes = monitor.live.subscribe();
+    let (polls, mut queue) = mpsc::channel(1);
+    let mut pollers = JoinSet::new();
+    for (position, (source, access)) in settings(&dcdn).into_iter().enumerate() {
+        pollers.spawn(telemetry::repeat(position, source, access, polls.clone()));
+    }
+    let mut watcher = Watcher {
+        errors: vec![None; dcdn.telemetry.len()],
+        limits: Limits::default(),
+        monitor,
+        dcdn,
+    };
+    loop {
+        let Watcher {
+            monitor,
+            dcdn,
+            limits,
+            ..
+        } = &mut watcher;
+        let advertisement = monitor.read(&dcdn.name, |state| state.advertisement.clone());
+        limits.adopt(advertisement, &dcdn.telemetry);
+        watcher.publish().await;
+        tokio::select! {
+            Ok(()) = changes.changed() => {}
+            Some(poll) = queue.recv() => watcher.record(poll),
+        }
+    }
+}
+
+impl Watcher {
+    fn record(&mut self, (position, outcome): telemetry::Poll) {
+        let label = if outcome.is_ok() { "read" } else { "failed" };
+        let counted = labels(&self.dcdn.name, &[("outcome", label)]);
+        self.monitor.metrics.polls.get_or_create(&counted).inc();
+        self.errors[position] = outcome.as_ref().err().map(|cause| format!("{cause:#}"));
+        let max_age = self.dcdn.telemetry[position].max_age();
+        self.limits.measure(
+            position,
+            &outcome.unwrap_or_default(),
+            max_age,
+            Instant::now(),
+        );
+    }
+
+    /// Changes the table first, so that `status` never runs ahead of the answers.
+    async fn publish(&self) {
+        let (monitor, name) = (&self.monitor, &self.dcdn.name);
+        let (restraints, keep_percent) = (self.limits.restraints(), self.limits.keep_percent());
+        let differs = |state: &DcdnState| {
+            state
+                .restraints
+                .get(CAPACITY)
+                .map_or(&[][..], Vec::as_slice)
+                != restraints
+        };
+        if monitor.read(name, differs) {
+            let percent = keep_percent.unwrap_or(100);
+            tracing::info!(
+                "dCDN {name}: keeps {percent}% of its share under its tightest capacity limit"
+            );
+            monitor
+                .write(name, move |state| restrain(state, restraints.clone()))
+                .await;
+        }
+        monitor.warn(CAPACITY, name, self.limits.warning());
+        let gauge = labels(name, &[]);
+        match keep_percent {
+            Some(percent) => {
+                _ = monitor
+                    .metrics
+                    .share
+                    .get_or_create(&gauge)
+                    .set(percent.into())
+            }
+            None => _ = monitor.metrics.share.remove(&gauge),
+        }
+        let source = |(source, error): (&Telemetry, _)| json!({"id": source.id, "url": redacted(&source.url), "error": error});
+        let report = (keep_percent.is_some() || !self.errors.is_empty()).then(|| {
+            json!({
+                "keep-percent": keep_percent.unwrap_or(100),
+                "limits": self.limits.report(),
+                "telemetry": self.dcdn.telemetry.iter().zip(&self.errors).map(source).collect::<Value>(),
+            })
+        });
+        monitor.live.board.report_dcdn(name, CAPACITY, report);
+    }
+}
+
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        let (monitor, name) = (&self.monitor, &self.dcdn.name);
+        monitor.live.board.report_dcdn(name, CAPACITY, Value::Null);
+        monitor.warn(CAPACITY, name, None);
+        monitor.metrics.share.remove(&labels(name, &[]));
+        for outcome in ["read", "failed"] {
+            monitor
+                .metrics
+                .polls
+                .remove(&labels(name, &[("outcome", outcome)]));
+        }
+    }
+}
+
+fn restrain(state: &mut DcdnState, restraints: Vec<Restraint>) {
+    if restraints.is_empty() {
+        state.restraints.remove(CAPACITY);
+    } else {
+        state.restraints.insert(CAPACITY, restraints);
+    }
+}

@@ -1,0 +1,63 @@
+//! `max-age`: retiring an advertisement that its peer no longer vouches for.
+
+use std::time::Duration;
+
+use redirector_routing::{
+    compiler::{DcdnState, Restraint},
+    config::dcdn::Dcdn,
+};
+use serde::{Deserialize, Serialize};
+
+use super::edition::Label;
+use crate::live::{
+    Board,
+    state::{Kind, Store},
+};
+
+const RESTRAINT: &str = "max-age";
+/// Apart from the advertisements, which are too large to write at each check.
+pub const CHECKS: Kind = Kind::new("checks", 1);
+
+#[derive(Serialize, Deserialize)]
+pub struct Check {
+    pub version: String,
+    pub checked: u64,
+}
+
+pub fn max_age(dcdn: &Dcdn) -> Option<Duration> {
+    Some(dcdn.fci.as_ref()?.max_age?.0)
+}
+
+/// The first second in which an advertisement is stale. Times are cut to seconds, hence the one more.
+pub fn expiry(dcdn: &Dcdn, checked: u64) -> Option<u64> {
+    let seconds = max_age(dcdn)?.as_secs_f64().ceil() as u64;
+    Some(checked.saturating_add(seconds + 1))
+}
+
+pub fn is_stale(dcdn: &Dcdn, checked: u64, now: u64) -> bool {
+    expiry(dcdn, checked).is_some_and(|expiry| now >= expiry)
+}
+
+pub fn is_retired(state: &DcdnState) -> bool {
+    state.restraints.contains_key(RESTRAINT)
+}
+
+pub fn set_retired(state: &mut DcdnState, retired: bool) {
+    state.restraints.remove(RESTRAINT);
+    if retired {
+        let restraint = Restraint {
+            reason: "its advertisement is older than max-age".into(),
+            footprints: Default::default(),
+            outside: false,
+            keep_percent: 0,
+        };
+        state.restraints.insert(RESTRAINT, vec![restraint]);
+    }
+}
+
+/// When a stored edition was last vouched for.
+pub fn last_checked(store: &Store, dcdn: &str, label: &Label, board: &Board) -> u64 {
+    let check = store.read::<Check>(CHECKS, dcdn, board);
+    let check = check.filter(|check| check.meta.version == label.version);
+    check.map_or(0, |c| c.meta.checked).max(label.updated)
+}

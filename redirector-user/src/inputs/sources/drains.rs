@@ -1,0 +1,85 @@
+//! The dCDNs that the operator has taken out.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+
+use super::context::{Context, blocking, to_the_end};
+use crate::live::{
+    Board, Draft,
+    state::{Kind, Store},
+};
+
+const DRAINS: Kind = Kind::new("drains", 1);
+const RECORD: &str = "all";
+
+/// By name. An entry outlives its dCDN, so that one that is put back is still drained.
+type Stored = BTreeMap<String, Drain>;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Drain {
+    pub drained: bool,
+    /// Orders the changes of a fleet. Zero outside one.
+    pub serial: u64,
+}
+
+pub struct Drains {
+    context: Arc<Context>,
+    stored: tokio::sync::Mutex<Stored>,
+}
+
+/// Gives the dCDNs that are new to a draft their stored state.
+pub fn load(draft: &mut Draft, store: &Store, board: &Board) {
+    for (name, drain) in read(store, board) {
+        if draft.config.dcdn(&name).is_some() && !draft.inputs.dcdns.contains_key(&name) {
+            draft.inputs.dcdn(&name).drained = drain.drained;
+        }
+    }
+}
+
+fn read(store: &Store, board: &Board) -> Stored {
+    let record = store.read(DRAINS, RECORD, board);
+    record.map(|record| record.meta).unwrap_or_default()
+}
+
+impl Drains {
+    pub fn new(context: &Arc<Context>) -> Arc<Self> {
+        Arc::new(Self {
+            context: Arc::clone(context),
+            stored: read(&context.store, &context.live.board).into(),
+        })
+    }
+
+    pub fn board(&self) -> &Board {
+        &self.context.live.board
+    }
+
+    pub async fn get(&self, name: &str) -> Drain {
+        let stored = self.stored.lock().await;
+        stored.get(name).copied().unwrap_or_default()
+    }
+
+    /// Returns once a drain is live and stored. One that a later serial has overtaken is passed over.
+    pub async fn set(self: &Arc<Self>, name: &str, drain: Drain) -> anyhow::Result<()> {
+        let (drains, name) = (Arc::clone(self), name.to_owned());
+        to_the_end(async move {
+            let mut stored = drains.stored.lock().await;
+            let overtaken = |old: &Drain| (1..old.serial).contains(&drain.serial);
+            if stored.get(&name).is_some_and(overtaken) {
+                return Ok(());
+            }
+            let Context { live, store, .. } = &*drains.context;
+            let (store, mut next) = (store.clone(), stored.clone());
+            next.insert(name.clone(), drain);
+            let meta = next.clone();
+            let staged = blocking(move || store.stage(DRAINS, RECORD, &meta, &[])).await;
+            // A full disk must not keep an operator from taking a failing dCDN out.
+            live.update(move |draft| draft.inputs.dcdn(&name).drained = drain.drained)
+                .await?;
+            *stored = next;
+            let committed = blocking(|| staged?.commit()).await;
+            committed.map_err(|cause| cause.context("it is in effect, but only until a restart"))
+        })
+        .await
+    }
+}

@@ -1,0 +1,117 @@
+//! Keeping the geo databases current.
+
+use std::{
+    fs::File,
+    io::Read,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use redirector_routing::geo::Geo;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Purpose,
+    context::{Context, blocking},
+    edition::version,
+    watch::Watcher,
+};
+use crate::live::{Board, Draft};
+
+const SECTION: &str = "geo";
+
+/// A database in use, for `status`.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+struct Database {
+    path: String,
+    version: Option<String>,
+}
+
+pub fn load(draft: &mut Draft, board: &Board, purpose: Purpose) -> anyhow::Result<()> {
+    let paths = &draft.config.geo.databases;
+    let mut databases = identify(paths);
+    let geo = match Geo::load(paths) {
+        Ok(geo) => geo,
+        Err(cause) if purpose.is_strict() => return Err(cause),
+        Err(cause) => {
+            warn(board, &cause);
+            let usable = |path: &&PathBuf| Geo::load(std::slice::from_ref(path)).is_ok();
+            let usable: Vec<_> = paths.iter().filter(usable).cloned().collect();
+            databases = identify(&usable);
+            Geo::load(&usable).unwrap_or_default()
+        }
+    };
+    if purpose != Purpose::Reload {
+        post(board, &databases, &geo);
+    }
+    draft.inputs.geo = Arc::new(geo);
+    Ok(())
+}
+
+pub async fn follow(context: Arc<Context>, paths: Vec<PathBuf>, watcher: Arc<Watcher>) {
+    let mut watch = watcher.watch(paths.clone());
+    loop {
+        match refresh(&context, paths.clone()).await {
+            Ok(()) => context.live.board.clear_warning(SECTION),
+            Err(cause) => warn(&context.live.board, &cause),
+        }
+        watch.changed().await;
+    }
+}
+
+async fn refresh(context: &Context, paths: Vec<PathBuf>) -> anyhow::Result<()> {
+    let (known, read) = (posted(&context.live.board), paths.clone());
+    let loaded = blocking(move || {
+        let databases = Some(identify(&read)).filter(|new| known.as_ref() != Some(new))?;
+        Some(Geo::load(&read).map(|geo| (databases, Arc::new(geo))))
+    });
+    let Some((databases, geo)) = loaded.await.transpose()? else {
+        return Ok(());
+    };
+    let installed = Arc::clone(&geo);
+    let update = context.live.update(move |draft| {
+        if draft.config.geo.databases == paths {
+            draft.inputs.geo = Arc::clone(&installed);
+        }
+    });
+    update.await?;
+    post(&context.live.board, &databases, &geo);
+    Ok(())
+}
+
+fn identify(paths: &[PathBuf]) -> Vec<Database> {
+    let database = |path: &PathBuf| Database {
+        path: path.display().to_string(),
+        version: version_of(path),
+    };
+    paths.iter().map(database).collect()
+}
+
+fn version_of(path: &Path) -> Option<String> {
+    let file = File::open(path).ok()?;
+    let length = file.metadata().ok()?.len();
+    let (mut file, mut buffer) = (file.take(length), vec![0; 1 << 16]);
+    let mut digest = ring::digest::Context::new(&ring::digest::SHA256);
+    loop {
+        match file.read(&mut buffer).ok()? {
+            0 => return Some(version(&digest.finish())),
+            read => digest.update(&buffer[..read]),
+        }
+    }
+}
+
+fn posted(board: &Board) -> Option<Vec<Database>> {
+    serde_json::from_value(board.sections().remove(SECTION)?).ok()
+}
+
+fn post(board: &Board, databases: &[Database], geo: &Geo) {
+    board.report(SECTION, databases);
+    match geo.warnings() {
+        [] => board.clear_warning("geo content"),
+        warnings => board.warn("geo content", warnings.join("; ")),
+    }
+}
+
+fn warn(board: &Board, cause: &anyhow::Error) {
+    board.warn(SECTION, format!("a geo database is not used: {cause:#}"));
+}

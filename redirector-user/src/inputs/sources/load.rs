@@ -1,0 +1,199 @@
+//! Filling a draft from what is on this machine: files, geo databases and stored state.
+
+use std::{path::Path, sync::Arc};
+
+use anyhow::Context;
+use redirector_cdni::{base::text, fci::Advertisement};
+use redirector_routing::{
+    compiler::DcdnState,
+    config::{Config, dcdn::Dcdn},
+};
+
+use super::{
+    age, drains,
+    edition::{Edition, Label, Source, now, printable},
+    geo,
+    report::Report,
+    shared,
+};
+use crate::{
+    inputs::fleet,
+    live::{Board, Draft, state::Store},
+    transport::client::Client,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Purpose {
+    /// Never fails: a bad file gives way to its stored copy, or to none, with a warning.
+    Start,
+    /// The draft is the running one, with a new configuration. Any bad file is an error.
+    Reload,
+    /// Any bad file is an error. Stored state is ignored.
+    Check,
+    /// Like `Start`, but writes nothing.
+    Offline,
+}
+
+impl Purpose {
+    pub fn is_strict(self) -> bool {
+        matches!(self, Self::Reload | Self::Check)
+    }
+
+    pub fn store(self, config: &Config) -> Store {
+        match self {
+            Self::Start => Store::new(&config.state_dir),
+            _ => Store::read_only(&config.state_dir),
+        }
+    }
+}
+
+/// Fills `draft.inputs`. A reload may yet be refused, so it leaves the board's reports as they are.
+pub fn load(draft: &mut Draft, board: &Board, purpose: Purpose) -> anyhow::Result<()> {
+    let config = Arc::clone(&draft.config);
+    let store = purpose.store(&config);
+    if purpose != Purpose::Check {
+        drains::load(draft, &store, board);
+        shared::cookie::load(draft, &store, board);
+    }
+    if let Some(fleet) = config.fleet.as_ref().filter(|_| purpose.is_strict()) {
+        fleet::check(fleet)?;
+    }
+    geo::load(draft, board, purpose)?;
+    for dcdn in config.dcdns.iter().filter(|dcdn| !dcdn.surrogate) {
+        let loader = Loader {
+            dcdn,
+            store: &store,
+            board,
+            purpose,
+        };
+        let state = draft.inputs.dcdn(&dcdn.name);
+        (loader.load(state)).with_context(|| format!("dCDN {}", dcdn.name))?;
+    }
+    Ok(())
+}
+
+/// Takes the advertisements that `compile` refuses out of a loaded draft, as a running agent would
+/// have refused them. Fails if the draft is refused without any.
+pub fn screen(
+    draft: &mut Draft,
+    board: &Board,
+    purpose: Purpose,
+    compile: impl Fn(&Draft) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let (config, mut waiting) = (Arc::clone(&draft.config), Vec::new());
+    for dcdn in &config.dcdns {
+        if let Some(source) = Source::of(dcdn) {
+            waiting.push((
+                dcdn,
+                source,
+                draft.inputs.dcdn(&dcdn.name).advertisement.take(),
+            ));
+        }
+    }
+    compile(draft)?;
+    let store = &purpose.store(&config);
+    for (dcdn, source, advertisement) in waiting {
+        draft.inputs.dcdn(&dcdn.name).advertisement = advertisement;
+        let Err(cause) = compile(draft) else { continue };
+        let loader = Loader {
+            dcdn,
+            store,
+            board,
+            purpose,
+        };
+        let stored = loader.stored(&source);
+        let mut held = stored
+            .as_ref()
+            .map(|found| (found.label.clone(), found.checked));
+        loader.put(draft.inputs.dcdn(&dcdn.name), stored);
+        if compile(draft).is_err() {
+            loader.put(draft.inputs.dcdn(&dcdn.name), None);
+            held = None;
+        }
+        let held = held.as_ref().map(|(label, checked)| (label, *checked));
+        Report::new(&source, held, Some(printable(&format!("{cause:#}")))).post(board, &dcdn.name);
+    }
+    Ok(())
+}
+
+struct Loader<'a> {
+    dcdn: &'a Dcdn,
+    store: &'a Store,
+    board: &'a Board,
+    purpose: Purpose,
+}
+
+struct Found {
+    advertisement: Advertisement,
+    label: Label,
+    checked: u64,
+}
+
+impl Loader<'_> {
+    fn load(&self, state: &mut DcdnState) -> anyhow::Result<()> {
+        let (name, strict) = (&self.dcdn.name, self.purpose.is_strict());
+        if strict {
+            Client::check(&self.dcdn.access())?;
+        }
+        let Some(source) = Source::of(self.dcdn) else {
+            self.put(state, None);
+            return Ok(());
+        };
+        let file = self.dcdn.fci.as_ref().and_then(|fci| fci.file.as_deref());
+        let before = state.advertisement.clone().unwrap_or_default();
+        let (found, error) = match file.map(|path| read_file(path, &source, &before)) {
+            Some(Ok(found)) => (Some(found), None),
+            Some(Err(cause)) if strict => return Err(cause.context(source)),
+            Some(Err(cause)) => (self.stored(&source), Some(printable(&format!("{cause:#}")))),
+            None if self.purpose == Purpose::Check => (None, None),
+            None if self.is_running(state, &source) => return Ok(()),
+            None => (self.stored(&source), None),
+        };
+        if self.purpose != Purpose::Reload {
+            let held = found.as_ref().map(|found| (&found.label, found.checked));
+            Report::new(&source, held, error).post(self.board, name);
+        }
+        self.put(state, found);
+        Ok(())
+    }
+
+    fn is_running(&self, state: &DcdnState, source: &Source) -> bool {
+        let report = Report::posted(self.board, &self.dcdn.name);
+        state.advertisement.is_some() && report.is_some_and(|report| report.source == *source)
+    }
+
+    fn stored(&self, source: &Source) -> Option<Found> {
+        let name = &self.dcdn.name;
+        let edition = Edition::stored(self.store, name, source, self.board)?;
+        let advertisement = edition
+            .parse(&Advertisement::default())
+            .inspect_err(|cause| {
+                let warning =
+                    format!("dCDN {name}: its stored advertisement is not used: {cause:#}");
+                self.board.warn(&format!("stored {name}"), warning);
+            });
+        Some(Found {
+            advertisement: advertisement.ok()?,
+            checked: age::last_checked(self.store, name, &edition.label, self.board),
+            label: edition.label,
+        })
+    }
+
+    fn put(&self, state: &mut DcdnState, found: Option<Found>) {
+        let is_stale = |found: &Found| age::is_stale(self.dcdn, found.checked, now());
+        age::set_retired(state, found.as_ref().is_some_and(is_stale));
+        let advertisement = found.map(|found| found.advertisement);
+        if state.advertisement.as_deref() != advertisement.as_ref() {
+            state.advertisement = advertisement.map(Arc::new);
+        }
+    }
+}
+
+fn read_file(path: &Path, source: &Source, before: &Advertisement) -> anyhow::Result<Found> {
+    let edition = Edition::new(source.clone(), text::read_bytes(path)?);
+    Ok(Found {
+        advertisement: edition.parse(before)?,
+        checked: edition.label.updated,
+        label: edition.label,
+    })
+}

@@ -1,0 +1,191 @@
+//! What following a dCDN takes: its client, its timing, and somewhere to put what it says.
+
+use std::{sync::Arc, time::Duration};
+
+use http::{HeaderValue, StatusCode, header};
+use redirector_cdni::{alto, base::text::MAX_DOCUMENT, fci::Advertisement};
+use redirector_routing::config::{dcdn::Fci, tls::Access};
+use url::Url;
+
+use crate::{
+    inputs::sources::{
+        context::blocking,
+        edition::{Edition, now, printable},
+        shared::Lease,
+        slot::Slot,
+    },
+    transport::client::{self, Backoff, Client, Request, Response, jitter},
+};
+
+const INTERVAL: Duration = Duration::from_secs(60);
+/// The range of waits that a peer's `Cache-Control` can ask for.
+const LIFETIMES: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(3600));
+/// A stream sends a keep-alive this often (RFC 8895 §6.8).
+const TIMEOUT: Duration = Duration::from_secs(15);
+/// A body may take this many timeouts, if it never stalls for one.
+pub const SLOW_BODY: u32 = 20;
+
+pub struct Feed<'a> {
+    pub slot: &'a Arc<Slot>,
+    pub lease: Option<&'a Lease>,
+    pub fci: &'a Fci,
+    pub client: Client,
+}
+
+/// A document, or word that it has not changed.
+pub struct Fetched {
+    pub body: Option<Vec<u8>>,
+    pub etag: Option<HeaderValue>,
+    pub fresh_for: Option<Duration>,
+}
+
+/// A warning about a dCDN's source, which stands for as long as this does.
+pub struct Notice {
+    slot: Arc<Slot>,
+    subject: String,
+}
+
+impl<'a> Feed<'a> {
+    pub fn new(
+        slot: &'a Arc<Slot>,
+        lease: Option<&'a Lease>,
+        fci: &'a Fci,
+        url: &Url,
+        access: &Access,
+    ) -> Self {
+        Self {
+            slot,
+            lease,
+            fci,
+            client: Client::new(url, access),
+        }
+    }
+
+    pub fn timeout(&self) -> Duration {
+        self.fci.timeout.map_or(TIMEOUT, |timeout| timeout.0)
+    }
+
+    /// The wait before the next poll. It leaves room for two failures within `max-age`.
+    pub fn pause(&self, fresh_for: Option<Duration>) -> Duration {
+        let fresh_for = fresh_for.filter(|lifetime| !lifetime.is_zero());
+        let asked = fresh_for.map(|lifetime| lifetime.clamp(LIFETIMES.0, LIFETIMES.1));
+        let configured = self.fci.interval.map(|interval| interval.0);
+        let pause = asked
+            .into_iter()
+            .chain(configured)
+            .min()
+            .unwrap_or(INTERVAL);
+        jitter(self.fci.max_age.map_or(pause, |age| pause.min(age.0 / 3)))
+    }
+
+    pub fn backoff(&self) -> Backoff {
+        Backoff::new(Duration::from_millis(500), self.pause(None))
+    }
+
+    /// Sends a request that must succeed.
+    pub async fn send(&self, request: Request) -> anyhow::Result<Response> {
+        let conditional = request.headers.contains_key(header::IF_NONE_MATCH);
+        let timeout = self.timeout();
+        let request = request.timeout(timeout).slow_body(timeout * SLOW_BODY);
+        let response = self.client.send(request).await?;
+        let status = response.status;
+        if status.is_success() || (conditional && status == StatusCode::NOT_MODIFIED) {
+            return Ok(response);
+        }
+        let retry_after = response.retry_after();
+        let error = anyhow::Error::new(client::Error::Status {
+            status,
+            retry_after,
+        });
+        if response.media_type() == alto::media::ERROR
+            && let Ok(body) = response.bytes(16 << 10).await
+            && let Some(detail) = alto::error_in(&body)
+        {
+            return Err(error.context(detail));
+        }
+        Err(error)
+    }
+
+    /// Gets a document, unless it still has this ETag.
+    pub async fn fetch(
+        &self,
+        mut request: Request,
+        etag: Option<HeaderValue>,
+    ) -> anyhow::Result<Fetched> {
+        (request.headers).extend(etag.clone().map(|etag| (header::IF_NONE_MATCH, etag)));
+        let response = self.send(request).await?;
+        let fresh_for = response.cache_control().fresh_for;
+        let (etag, body) = match response.status {
+            StatusCode::NOT_MODIFIED => (etag, None),
+            _ => (
+                response.headers.get(header::ETAG).cloned(),
+                Some(response.bytes(MAX_DOCUMENT).await?),
+            ),
+        };
+        Ok(Fetched {
+            body,
+            etag,
+            fresh_for,
+        })
+    }
+
+    /// Validates an edition and puts it in force.
+    pub async fn offer(&self, edition: Edition) -> anyhow::Result<()> {
+        let advertisement = self.slot.parse(&edition).await?;
+        self.accept(advertisement, || edition).await
+    }
+
+    pub async fn accept(
+        &self,
+        advertisement: Arc<Advertisement>,
+        edition: impl FnOnce() -> Edition + Send + 'static,
+    ) -> anyhow::Result<()> {
+        match self.lease {
+            Some(lease) => lease.publish(advertisement, blocking(edition).await).await,
+            None => self.slot.accept(advertisement, edition).await,
+        }
+    }
+
+    /// Notes that the peer still stands by what was last accepted.
+    pub fn confirm(&self) {
+        match self.lease {
+            Some(lease) => lease.confirm(),
+            None => self.slot.confirm(now()),
+        }
+    }
+
+    pub fn fail(&self, cause: &anyhow::Error) {
+        match self.lease {
+            Some(lease) => lease.fail(cause, retry_after(cause).is_some()),
+            None => self.slot.fail(cause),
+        }
+    }
+
+    pub fn notice(&self, topic: &str) -> Notice {
+        Notice {
+            slot: Arc::clone(self.slot),
+            subject: format!("{topic} {}", self.slot.name),
+        }
+    }
+}
+
+impl Notice {
+    pub fn set(&self, warning: Option<String>) {
+        let board = &self.slot.context.live.board;
+        match warning.map(|warning| format!("dCDN {}: {warning}", self.slot.name)) {
+            Some(warning) => board.warn(&self.subject, printable(&warning)),
+            None => board.clear_warning(&self.subject),
+        }
+    }
+}
+
+impl Drop for Notice {
+    fn drop(&mut self) {
+        self.set(None);
+    }
+}
+
+/// How long the peer asked to be left alone.
+pub fn retry_after(cause: &anyhow::Error) -> Option<Duration> {
+    cause.downcast_ref::<client::Error>()?.retry_after()
+}

@@ -1,0 +1,50 @@
+//! Polling a plain RFC 8008 document.
+
+use std::time::Duration;
+
+use http::HeaderValue;
+use url::Url;
+
+use super::feed::{Feed, retry_after};
+use crate::{
+    inputs::sources::{context::blocking, edition::Edition},
+    transport::client::Request,
+};
+
+pub async fn follow(feed: &Feed<'_>, url: &Url) {
+    let (mut backoff, mut etag) = (feed.backoff(), None);
+    loop {
+        let wait = match poll(feed, url, &mut etag).await {
+            Ok(fresh_for) => {
+                backoff.reset();
+                feed.pause(fresh_for)
+            }
+            Err(cause) => {
+                feed.fail(&cause);
+                backoff.failed(retry_after(&cause))
+            }
+        };
+        tokio::time::sleep(wait).await;
+    }
+}
+
+/// `etag` is only ever that of an accepted document, so that a 304 vouches for the one in use.
+async fn poll(
+    feed: &Feed<'_>,
+    url: &Url,
+    etag: &mut Option<HeaderValue>,
+) -> anyhow::Result<Option<Duration>> {
+    let request = Request::get(url.clone()).accept("application/cdni, application/json, */*;q=0.1");
+    let fetched = feed.fetch(request, etag.clone()).await?;
+    let Some(body) = fetched.body else {
+        feed.confirm();
+        return Ok(fetched.fresh_for);
+    };
+    *etag = None;
+    let tag = (fetched.etag.as_ref()).and_then(|tag| Some(tag.to_str().ok()?.to_owned()));
+    let source = feed.slot.source.clone();
+    let edition = blocking(|| Edition::new(source, body).tagged(tag)).await;
+    feed.offer(edition).await?;
+    *etag = fetched.etag;
+    Ok(fetched.fresh_for)
+}

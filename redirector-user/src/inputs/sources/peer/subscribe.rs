@@ -1,0 +1,114 @@
+//! Asking a dCDN to push, by the SVTA Open Caching API's subscription call.
+
+use anyhow::Context as _;
+use http::{Method, StatusCode, header};
+use redirector_routing::config::dcdn::Subscribe;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use url::Url;
+
+use super::feed::{Feed, retry_after};
+use crate::{
+    inputs::sources::{context::blocking, edition::version_of},
+    live::state::Kind,
+    transport::client::{Error, Request},
+};
+
+const SUBSCRIPTIONS: Kind = Kind::new("subscriptions", 1);
+
+/// Remembered, so that restarts do not pile up subscriptions at the dCDN.
+#[derive(Clone, Serialize, Deserialize)]
+struct Subscription {
+    /// A digest of what was asked for.
+    request: String,
+    location: Option<Url>,
+}
+
+/// Subscribes, and does so again whenever the dCDN has forgotten.
+pub async fn keep(feed: &Feed<'_>, wanted: &Subscribe) {
+    let (mut backoff, notice) = (feed.backoff(), feed.notice("subscription"));
+    let mut current = recall(feed).await;
+    loop {
+        let outcome = renew(feed, wanted, &mut current).await;
+        let failure = outcome.err();
+        notice.set(
+            failure
+                .as_ref()
+                .map(|cause| format!("cannot subscribe: {cause:#}")),
+        );
+        let wait = match failure {
+            Some(cause) => backoff.failed(retry_after(&cause)),
+            None => {
+                backoff.reset();
+                feed.pause(None)
+            }
+        };
+        tokio::time::sleep(wait).await;
+    }
+}
+
+async fn renew(
+    feed: &Feed<'_>,
+    wanted: &Subscribe,
+    current: &mut Option<Subscription>,
+) -> anyhow::Result<()> {
+    let request = version_of(format!("{} {}", wanted.url, wanted.target).as_bytes());
+    match current
+        .as_ref()
+        .map(|old| (old.request == request, &old.location))
+    {
+        Some((true, None)) => return Ok(()),
+        Some((true, Some(location))) => match feed.send(Request::get(location.clone())).await {
+            Err(cause) if is_gone(&cause) => {}
+            checked => return checked.map(drop),
+        },
+        // At worst, the dCDN goes on pushing to the old target too.
+        Some((false, Some(location))) => {
+            drop(
+                feed.send(Request::new(Method::DELETE, location.clone()))
+                    .await,
+            );
+        }
+        _ => {}
+    }
+    *current = None;
+    let body = json!({ "notificationTarget": wanted.target, "notificationType": "fci" });
+    let call = Request::post(wanted.url.clone(), "application/json", body.to_string());
+    let response = feed.send(call).await?;
+    let location = response.headers.get(header::LOCATION);
+    let location = location.and_then(|location| response.url.join(location.to_str().ok()?).ok());
+    let subscription = current.insert(Subscription { request, location });
+    let remembered = remember(feed, subscription.clone()).await;
+    remembered.context("the subscription stands, but is not recorded")
+}
+
+fn is_gone(cause: &anyhow::Error) -> bool {
+    let gone = [StatusCode::NOT_FOUND, StatusCode::GONE];
+    matches!(cause.downcast_ref(), Some(Error::Status { status, .. }) if gone.contains(status))
+}
+
+/// One without a location cannot be checked, so each start makes it anew.
+async fn recall(feed: &Feed<'_>) -> Option<Subscription> {
+    let slot = feed.slot.clone();
+    let stored = move || {
+        let (store, board) = (&slot.context.store, &slot.context.live.board);
+        Some(store.read(SUBSCRIPTIONS, &slot.name, board)?.meta)
+    };
+    let recalled = match feed.lease {
+        Some(lease) => serde_json::from_value(lease.note.clone()).ok(),
+        None => blocking(stored).await,
+    };
+    recalled.filter(|subscription: &Subscription| subscription.location.is_some())
+}
+
+async fn remember(feed: &Feed<'_>, subscription: Subscription) -> anyhow::Result<()> {
+    if let Some(lease) = feed.lease {
+        return lease.leave_note(json!(subscription)).await;
+    }
+    let slot = feed.slot.clone();
+    blocking(move || {
+        let _disk = slot.context.disk.blocking_lock();
+        (slot.context.store).write(SUBSCRIPTIONS, &slot.name, &subscription, &[])
+    })
+    .await
+}

@@ -1,0 +1,308 @@
+//! One dCDN's advertisement in a fleet: a record that names an object.
+
+use std::{
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, ensure};
+use redirector_cdni::{base::lock, fci::Advertisement};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::{is_outage, next_serial, stagger};
+use crate::{
+    inputs::{
+        fleet::{self, Fleet, Watch},
+        sources::{
+            context::blocking,
+            edition::{Edition, Label, version_of},
+            slot::Slot,
+        },
+    },
+    live::Draft,
+    transport::client::Backoff,
+};
+
+const SWEEP_INTERVAL: Duration = Duration::from_secs(3600);
+
+/// The lease is in the same record as the edition, so that one compare-and-swap both proves the
+/// lease and publishes. A node that has lost it cannot write, however long it was paused.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default, rename_all = "kebab-case")]
+pub struct Entry {
+    pub edition: Option<Published>,
+    /// When the dCDN last vouched for the edition.
+    pub checked: u64,
+    /// What the holder last met with.
+    pub error: Option<String>,
+    pub holder: Option<Holder>,
+    /// What one holder leaves for the next.
+    pub note: Value,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Published {
+    pub label: Label,
+    object: String,
+    /// A node could not get the object, so any that has the edition should upload it again.
+    #[serde(default)]
+    missing: bool,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Holder {
+    pub node: String,
+    pub instance: u64,
+    /// Drawn anew each time that the lease is taken.
+    pub term: u64,
+    /// Counts renewals.
+    pub beat: u64,
+}
+
+pub struct Shared {
+    pub fleet: Arc<Fleet>,
+    pub slot: Arc<Slot>,
+    pub key: String,
+    /// Held while this node publishes, so that it does not download its own edition.
+    publishing: tokio::sync::Mutex<()>,
+    swept: Mutex<Option<Instant>>,
+}
+
+impl Entry {
+    fn serial(&self) -> u64 {
+        self.edition.as_ref().map_or(0, |it| it.label.serial)
+    }
+
+    fn lacks(&self, serial: u64) -> bool {
+        let is_missing = self.edition.as_ref().is_some_and(|it| it.missing);
+        serial > self.serial() || (serial == self.serial() && is_missing)
+    }
+}
+
+impl Shared {
+    /// The key depends on the source, so that nodes that disagree on it do not undo each other.
+    pub fn new(fleet: &Arc<Fleet>, slot: &Arc<Slot>) -> Arc<Self> {
+        let source = version_of(slot.source.location.as_bytes());
+        Arc::new(Self {
+            fleet: Arc::clone(fleet),
+            slot: Arc::clone(slot),
+            key: fleet::key(&["advertisement", &slot.name, &source[..8]]),
+            publishing: tokio::sync::Mutex::default(),
+            swept: Mutex::default(),
+        })
+    }
+
+    pub fn watch(&self) -> Watch<Entry> {
+        self.fleet.watch(&self.key)
+    }
+
+    /// Returns once an edition is in JetStream and live here. With a term, only its holder can.
+    pub async fn publish(
+        self: &Arc<Self>,
+        advertisement: Arc<Advertisement>,
+        mut edition: Edition,
+        term: Option<u64>,
+    ) -> anyhow::Result<()> {
+        self.rehearse(&advertisement).await?;
+        let _publishing = self.publishing.lock().await;
+        let own = self.slot.held().map_or(0, |held| held.label.serial);
+        let replaced = self.replace(&edition, |entry| {
+            let holder = entry.holder.as_ref().map(|holder| holder.term);
+            (term.is_none() || holder == term).then(|| next_serial(entry.serial().max(own)))
+        });
+        edition.label.serial = replaced.await?.context("another node has the lease")?;
+        let checked = edition.label.updated;
+        self.slot.adopt(advertisement, edition, checked).await
+    }
+
+    /// Compiles a table with the advertisement, as one that cannot be must not reach the fleet.
+    async fn rehearse(&self, advertisement: &Arc<Advertisement>) -> anyhow::Result<()> {
+        let current = self.slot.context.live.snapshot();
+        let mut draft = Draft::clone(&current);
+        let state = draft.inputs.dcdn(&self.slot.name);
+        if state.advertisement.as_ref() == Some(advertisement) {
+            return Ok(());
+        }
+        state.advertisement = Some(Arc::clone(advertisement));
+        blocking(move || current.next(draft).map(drop)).await
+    }
+
+    /// Uploads an edition and names it in the record, if `serial` gives it one.
+    async fn replace(
+        self: &Arc<Self>,
+        edition: &Edition,
+        serial: impl Fn(&Entry) -> Option<u64>,
+    ) -> Result<Option<u64>, fleet::Error> {
+        let object = self.fleet.upload(&self.key, edition.body.clone()).await?;
+        let mut superseded = None;
+        let change = self.fleet.modify(&self.key, |entry: Option<Entry>| {
+            let mut entry = entry.unwrap_or_default();
+            let label = Label {
+                serial: serial(&entry)?,
+                ..edition.label.clone()
+            };
+            if label.serial != entry.serial() {
+                (entry.checked, entry.error) = (label.updated, None);
+            }
+            superseded = entry.edition.replace(Published {
+                label,
+                object: object.clone(),
+                missing: false,
+            });
+            Some(entry)
+        });
+        // After an error the record may name the object, so it stays.
+        let written = change.await?;
+        let unused = match written {
+            Some(_) => superseded.map(|old| old.object),
+            None => Some(object),
+        };
+        tokio::spawn(Arc::clone(self).tidy(unused));
+        Ok(written.map(|entry| entry.serial()))
+    }
+
+    async fn tidy(self: Arc<Self>, unused: Option<String>) {
+        if let Some(object) = unused.filter(|object| fleet::owns(&self.key, object)) {
+            self.fleet.discard(&object).await;
+        }
+        if lock(&self.swept).is_some_and(|at| at.elapsed() < SWEEP_INTERVAL) {
+            return;
+        }
+        *lock(&self.swept) = Some(Instant::now());
+        if let Ok(Some(entry)) = self.fleet.read::<Entry>(&self.key).await
+            && let Some(current) = entry.edition
+        {
+            self.fleet.sweep(&self.key, &current.object).await;
+        }
+    }
+
+    /// Keeps this node's slot and the fleet's record in step.
+    pub async fn follow(self: &Arc<Self>) {
+        let mut watch = self.watch();
+        let mut backoff = Backoff::new(Duration::from_millis(100), self.fleet.lease());
+        let (mut refused, mut failures) = (None, 0_u32);
+        loop {
+            let entry = watch.next().await;
+            drop(self.publishing.lock().await);
+            let outcome = match entry {
+                Ok(entry) => self.step(entry.unwrap_or_default(), &mut refused).await,
+                Err(cause @ fleet::Error::Damaged(_)) => {
+                    self.slot.fail(&cause);
+                    self.restore().await
+                }
+                Err(cause) => {
+                    self.slot.fail(&cause);
+                    continue;
+                }
+            };
+            let Err(cause) = outcome else {
+                backoff.reset();
+                failures = 0;
+                continue;
+            };
+            // An object goes when a newer one comes, and reaches some replicas late.
+            failures = failures.saturating_add(1);
+            if failures > 2 {
+                self.slot.fail(&cause);
+            }
+            // Ever more rarely, as the fault may be this node's.
+            if failures > 2 && failures.is_power_of_two() {
+                self.report_missing(watch.current()).await;
+            }
+            let _ = tokio::time::timeout(backoff.failed(None), watch.next()).await;
+            watch.repeat();
+        }
+    }
+
+    /// An error is one that may pass. An object that was refused is not fetched again.
+    async fn step(
+        self: &Arc<Self>,
+        entry: Entry,
+        refused: &mut Option<String>,
+    ) -> anyhow::Result<()> {
+        let own = self.slot.held().map(|held| held.label);
+        let Some(published) = entry.edition else {
+            self.slot.relay(0, entry.error);
+            return match own {
+                Some(_) => self.restore().await,
+                None => Ok(()),
+            };
+        };
+        let theirs = &published.label;
+        match own {
+            Some(own) if own.serial > theirs.serial => return self.restore().await,
+            Some(own) if (own.serial, &own.version) == (theirs.serial, &theirs.version) => {
+                if published.missing {
+                    self.restore().await?;
+                }
+            }
+            _ if refused.as_ref() == Some(&published.object) => return Ok(()),
+            _ => match self.fetch(&published, entry.checked).await {
+                Err(cause) if is_outage(&cause) => return Err(cause),
+                Err(cause) => {
+                    self.slot.fail(&cause.context("from the fleet"));
+                    *refused = Some(published.object);
+                    return Ok(());
+                }
+                Ok(()) => {}
+            },
+        }
+        self.slot.relay(entry.checked, entry.error);
+        Ok(())
+    }
+
+    async fn report_missing(&self, seen: Option<Entry>) {
+        let own = self.slot.held().map_or(0, |held| held.label.serial);
+        let wanted = seen.and_then(|entry| entry.edition);
+        let Some(wanted) = wanted.filter(|it| it.label.serial > own && !it.missing) else {
+            return;
+        };
+        let mark = self.fleet.modify(&self.key, |entry: Option<Entry>| {
+            let mut entry = entry?;
+            let published = entry.edition.as_mut();
+            published.filter(|it| it.object == wanted.object)?.missing = true;
+            Some(entry)
+        });
+        // The next failure tries again.
+        let _ = mark.await;
+    }
+
+    /// Another node's word counts for no more than the peer's own.
+    async fn fetch(&self, published: &Published, checked: u64) -> anyhow::Result<()> {
+        let label = published.label.clone();
+        ensure!(label.source == self.slot.source, "it is of another source");
+        let body = self.fleet.download(&published.object).await?;
+        let (version, body) = blocking(|| (version_of(&body), body.into())).await;
+        ensure!(version == label.version, "its body is of another version");
+        let tag = label.tag.clone();
+        let edition = Edition { label, body }.tagged(tag);
+        let advertisement = self.slot.parse(&edition).await?;
+        self.slot.adopt(advertisement, edition, checked).await
+    }
+
+    /// Puts this node's stored edition in the record, if that lacks it.
+    async fn restore(self: &Arc<Self>) -> anyhow::Result<()> {
+        let held = self.slot.held().map(|held| held.label.serial.max(1));
+        let is_ahead = |entry: &Entry| held.filter(|&serial| entry.lacks(serial));
+        // Mostly it is only the watch that is behind.
+        for wait in [Duration::ZERO, stagger(&self.fleet)] {
+            tokio::time::sleep(wait).await;
+            let entry = match self.fleet.read::<Entry>(&self.key).await {
+                Err(fleet::Error::Damaged(_)) => Entry::default(),
+                entry => entry?.unwrap_or_default(),
+            };
+            if is_ahead(&entry).is_none() {
+                return Ok(());
+            }
+        }
+        let slot = Arc::clone(&self.slot);
+        let stored = blocking(move || slot.stored()).await;
+        let edition = stored.filter(|edition| Some(edition.label.serial.max(1)) == held);
+        let edition = edition.context("the fleet lacks its advertisement, which is not on disk")?;
+        if self.replace(&edition, is_ahead).await?.is_some() {
+            tracing::info!("dCDN {}: gave the fleet its advertisement", self.slot.name);
+        }
+        Ok(())
+    }
+}

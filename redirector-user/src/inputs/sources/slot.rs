@@ -1,0 +1,388 @@
+//! The intake of one dCDN: however an advertisement arrives, it goes live and to disk from here.
+
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use anyhow::{Context as _, ensure};
+use redirector_cdni::{base::lock, fci::Advertisement};
+use redirector_routing::config::dcdn::Dcdn;
+use tokio::sync::Notify;
+
+use super::{
+    age::{self, CHECKS, Check},
+    context::{Context, blocking, to_the_end},
+    edition::{ADVERTISEMENTS, Edition, Label, Source, SourceKind, now, printable},
+    report::Report,
+};
+
+pub struct Slot {
+    pub name: String,
+    pub source: Source,
+    pub context: Arc<Context>,
+    /// Held from the start of a change until `state` tells of it.
+    turn: tokio::sync::Mutex<()>,
+    state: Mutex<State>,
+    /// The newest edition that waits for the disk.
+    unwritten: Mutex<Option<Edition>>,
+    vouched: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    held: Option<Held>,
+    error: Option<String>,
+    errors: u64,
+}
+
+#[derive(Clone)]
+pub struct Held {
+    pub label: Label,
+    pub advertisement: Arc<Advertisement>,
+    pub checked: u64,
+}
+
+/// Why an edition that must be on disk before it counts was not taken.
+pub enum Untaken {
+    Refused(anyhow::Error),
+    NotStored(anyhow::Error),
+}
+
+impl Slot {
+    pub fn new(context: &Arc<Context>, name: &str, source: Source) -> Arc<Self> {
+        Arc::new(Self {
+            name: name.to_owned(),
+            source,
+            context: Arc::clone(context),
+            turn: tokio::sync::Mutex::default(),
+            state: Mutex::default(),
+            unwritten: Mutex::default(),
+            vouched: Notify::new(),
+        })
+    }
+
+    /// Takes note of a file's advertisement that the start put in the table.
+    pub fn inherit(&self) {
+        let report = Report::posted(&self.context.live.board, &self.name);
+        let Some(report) = report.filter(|report| report.source.kind == SourceKind::File) else {
+            return;
+        };
+        let held = report.version.zip(self.in_table());
+        let mut state = lock(&self.state);
+        state.error = report.error;
+        state.held = held.map(|(version, advertisement)| Held {
+            label: Label {
+                source: report.source,
+                version,
+                tag: None,
+                updated: report.updated.unwrap_or_default(),
+                network_map: None,
+                serial: 0,
+            },
+            advertisement,
+            checked: report.checked.unwrap_or_default(),
+        });
+    }
+
+    /// Catches up with what a start or a reload put in the table, and tells whether that is news.
+    pub async fn reconcile(self: &Arc<Self>) -> bool {
+        let _turn = self.turn.lock().await;
+        let in_table = self.in_table();
+        let held = self.held().map(|held| held.advertisement);
+        let news = held.as_ref().map(Arc::as_ptr) != in_table.as_ref().map(Arc::as_ptr);
+        if news {
+            let slot = Arc::clone(self);
+            let held = blocking(move || slot.stored_as(in_table?)).await;
+            lock(&self.state).held = held;
+        }
+        self.change(|_| ());
+        news
+    }
+
+    /// A peer's advertisement that did not come through here came from its record.
+    fn stored_as(&self, advertisement: Arc<Advertisement>) -> Option<Held> {
+        let label = self.stored().filter(|_| !self.is_file())?.label;
+        let Context { store, live, .. } = &*self.context;
+        Some(Held {
+            checked: age::last_checked(store, &self.name, &label, &live.board),
+            label,
+            advertisement,
+        })
+    }
+
+    /// The edition on disk. Blocks.
+    pub fn stored(&self) -> Option<Edition> {
+        let Context { store, live, .. } = &*self.context;
+        Edition::stored(store, &self.name, &self.source, &live.board)
+    }
+
+    pub fn held(&self) -> Option<Held> {
+        lock(&self.state).held.clone()
+    }
+
+    pub fn errors(&self) -> u64 {
+        lock(&self.state).errors
+    }
+
+    /// The advertisement in an edition: the one in use if it is the same, else newly parsed.
+    pub async fn parse(&self, edition: &Edition) -> anyhow::Result<Arc<Advertisement>> {
+        let same = |held: &Held| {
+            (&held.label.version, held.label.network_map)
+                == (&edition.label.version, edition.label.network_map)
+        };
+        if let Some(held) = self.held().filter(same) {
+            return Ok(held.advertisement);
+        }
+        let (edition, before) = (edition.clone(), self.advertisement());
+        blocking(move || edition.parse(&before).map(Arc::new)).await
+    }
+
+    /// The advertisement in use, or an empty one.
+    pub fn advertisement(&self) -> Arc<Advertisement> {
+        self.held()
+            .map(|held| held.advertisement)
+            .unwrap_or_default()
+    }
+
+    /// Validates an edition that its source has just vouched for, and makes it live.
+    pub async fn offer(self: &Arc<Self>, edition: Edition) -> anyhow::Result<()> {
+        let advertisement = self.parse(&edition).await?;
+        self.accept(advertisement, || edition).await
+    }
+
+    /// Makes an advertisement live. Only then is its edition made, and stored in the background.
+    pub async fn accept(
+        self: &Arc<Self>,
+        advertisement: Arc<Advertisement>,
+        edition: impl FnOnce() -> Edition + Send + 'static,
+    ) -> anyhow::Result<()> {
+        let slot = Arc::clone(self);
+        to_the_end(async move {
+            let _turn = slot.turn.lock().await;
+            slot.take(advertisement, now(), edition).await
+        })
+        .await
+    }
+
+    /// Makes an edition of the fleet's live, unless one with a later serial already is.
+    pub async fn adopt(
+        self: &Arc<Self>,
+        advertisement: Arc<Advertisement>,
+        edition: Edition,
+        checked: u64,
+    ) -> anyhow::Result<()> {
+        let slot = Arc::clone(self);
+        to_the_end(async move {
+            let _turn = slot.turn.lock().await;
+            match slot.held().map(|held| held.label.serial) {
+                Some(serial) if serial > edition.label.serial => Ok(()),
+                _ => slot.take(advertisement, checked, || edition).await,
+            }
+        })
+        .await
+    }
+
+    async fn take(
+        self: &Arc<Self>,
+        advertisement: Arc<Advertisement>,
+        checked: u64,
+        edition: impl FnOnce() -> Edition + Send + 'static,
+    ) -> anyhow::Result<()> {
+        let advertisement = self.install(advertisement, checked).await?;
+        let edition = blocking(edition).await;
+        if self.hold(&edition.label, advertisement, checked) {
+            self.store_later(edition);
+        }
+        Ok(())
+    }
+
+    /// Makes an edition live and durable, or neither.
+    pub async fn commit(
+        self: &Arc<Self>,
+        advertisement: Arc<Advertisement>,
+        edition: Edition,
+    ) -> Result<(), Untaken> {
+        let slot = Arc::clone(self);
+        to_the_end(async move {
+            let _turn = slot.turn.lock().await;
+            let _disk = slot.context.disk.lock().await;
+            let (store, name) = (slot.context.store.clone(), slot.name.clone());
+            let Edition { label, body } = edition;
+            let meta = label.clone();
+            let staged = blocking(move || store.stage(ADVERTISEMENTS, &name, &meta, &body)).await;
+            let staged = staged.map_err(Untaken::NotStored)?;
+            let installed = slot.install(advertisement, label.updated).await;
+            slot.hold(&label, installed.map_err(Untaken::Refused)?, label.updated);
+            let committed = blocking(|| staged.commit()).await;
+            committed.map_err(Untaken::NotStored)
+        })
+        .await
+    }
+
+    /// Notes that the source vouched, at this time, for the advertisement in use.
+    pub fn confirm(&self, checked: u64) {
+        self.relay(checked, None);
+    }
+
+    /// Notes when the source last vouched, and how the latest call to it went.
+    pub fn relay(&self, checked: u64, error: Option<String>) {
+        let error = error.map(|error| printable(&error));
+        self.change(|state| {
+            state.errors += u64::from(error.is_some() && error != state.error);
+            state.error = error;
+            if let Some(held) = &mut state.held {
+                held.checked = checked.max(held.checked);
+            }
+        });
+        self.vouched.notify_one();
+    }
+
+    pub fn fail(&self, cause: &dyn std::fmt::Display) {
+        self.change(|state| {
+            state.error = Some(printable(&format!("{cause:#}")));
+            state.errors += 1;
+        });
+    }
+
+    /// Retires the advertisement whenever it is older than `max-age`, and brings it back.
+    pub async fn watch_age(self: &Arc<Self>, dcdn: &Dcdn) {
+        let max_age = age::max_age(dcdn);
+        let mut written = 0;
+        loop {
+            let turn = self.turn.lock().await;
+            let held = self.held();
+            if let Some(held) = held.clone()
+                && let Err(cause) = self.install(held.advertisement, held.checked).await
+            {
+                self.fail(&cause);
+            }
+            drop(turn);
+            let Some(max_age) = max_age else { return };
+            let mut wait = max_age.max(Duration::from_secs(1));
+            if let Some(Held { label, checked, .. }) = held {
+                if checked > label.updated.max(written) + max_age.as_secs() / 10 {
+                    self.store_check(label.version, checked).await;
+                    written = checked;
+                }
+                let left = age::expiry(dcdn, checked).map_or(0, |at| at.saturating_sub(now()));
+                wait = Duration::from_secs(left).clamp(Duration::from_secs(1), wait);
+            }
+            // Either way, there is something to look at.
+            let _ = tokio::time::timeout(wait, self.vouched.notified()).await;
+        }
+    }
+
+    /// Returns the advertisement that is then in the table: the old one, if it is equal.
+    async fn install(
+        &self,
+        advertisement: Arc<Advertisement>,
+        checked: u64,
+    ) -> anyhow::Result<Arc<Advertisement>> {
+        let (name, source) = (self.name.clone(), self.source.clone());
+        let equal = |old: &Arc<_>| Arc::ptr_eq(old, &advertisement) || *old == advertisement;
+        let unchanged = self.in_table().filter(equal);
+        let retired = {
+            let current = self.context.live.current();
+            let dcdn = current.config.dcdn(&name).context("it has been removed")?;
+            let retired = age::is_stale(dcdn, checked, now());
+            if let Some(old) = &unchanged
+                && current.inputs.dcdns.get(&name).map(age::is_retired) == Some(retired)
+            {
+                return Ok(Arc::clone(old));
+            }
+            retired
+        };
+        let advertisement = unchanged.unwrap_or(advertisement);
+        let installed = Arc::clone(&advertisement);
+        let update = self.context.live.try_update(move |draft| {
+            let configured = draft.config.dcdn(&name).and_then(|dcdn| Source::of(dcdn));
+            ensure!(configured.as_ref() == Some(&source), "its source changed");
+            let state = draft.inputs.dcdn(&name);
+            state.advertisement = Some(Arc::clone(&advertisement));
+            age::set_retired(state, retired);
+            Ok(())
+        });
+        update.await?;
+        Ok(installed)
+    }
+
+    /// Records what has gone live, and tells whether it is another edition than before.
+    fn hold(&self, label: &Label, advertisement: Arc<Advertisement>, checked: u64) -> bool {
+        let same = |old: &Label| (&old.version, old.serial) == (&label.version, label.serial);
+        let old = self.held().map(|held| held.label).filter(same);
+        let is_new = old.is_none();
+        if is_new {
+            tracing::info!("dCDN {}: version {} is live", self.name, label.version);
+        }
+        lock(&self.state).held = Some(Held {
+            label: old.unwrap_or_else(|| label.clone()),
+            advertisement,
+            checked,
+        });
+        self.confirm(checked);
+        is_new
+    }
+
+    /// Stores an edition in the background, unless a newer one gets there first.
+    pub fn store_later(self: &Arc<Self>, edition: Edition) {
+        if lock(&self.unwritten).replace(edition).is_some() {
+            return;
+        }
+        let slot = Arc::clone(self);
+        tokio::spawn(async move {
+            let _disk = slot.context.disk.lock().await;
+            let edition = lock(&slot.unwritten).take();
+            if let Some(Edition { label, body }) = edition.filter(|_| slot.is_configured()) {
+                let (store, name) = (slot.context.store.clone(), slot.name.clone());
+                let write = move || store.write(ADVERTISEMENTS, &name, &label, &body);
+                slot.note_write(blocking(write).await);
+            }
+        });
+    }
+
+    async fn store_check(self: &Arc<Self>, version: String, checked: u64) {
+        let slot = Arc::clone(self);
+        let write = move || {
+            let _disk = slot.context.disk.blocking_lock();
+            let check = Check { version, checked };
+            slot.context.store.write(CHECKS, &slot.name, &check, &[])
+        };
+        if let failure @ Err(_) = blocking(write).await {
+            self.note_write(failure);
+        }
+    }
+
+    fn note_write(&self, outcome: anyhow::Result<()>) {
+        let (board, subject) = (&self.context.live.board, format!("stored {}", self.name));
+        match outcome {
+            Ok(()) => board.clear_warning(&subject),
+            Err(cause) => board.warn(&subject, format!("dCDN {}: {cause:#}", self.name)),
+        }
+    }
+
+    fn change(&self, change: impl FnOnce(&mut State)) {
+        let mut state = lock(&self.state);
+        change(&mut state);
+        if self.is_configured() {
+            let held = state.held.as_ref().map(|held| (&held.label, held.checked));
+            Report::new(&self.source, held, state.error.clone())
+                .post(&self.context.live.board, &self.name);
+        }
+    }
+
+    fn in_table(&self) -> Option<Arc<Advertisement>> {
+        let current = self.context.live.current();
+        current.inputs.dcdns.get(&self.name)?.advertisement.clone()
+    }
+
+    fn is_configured(&self) -> bool {
+        let current = self.context.live.current();
+        let source = current.config.dcdn(&self.name).and_then(|d| Source::of(d));
+        source.as_ref() == Some(&self.source)
+    }
+
+    pub fn is_file(&self) -> bool {
+        self.source.kind == SourceKind::File
+    }
+}

@@ -1,0 +1,243 @@
+//! `/metrics`: the status as Prometheus reads it, then what other parts have registered.
+//!
+//! Labels hold only configured names and fixed words, so no client or peer can add series.
+
+use std::{fmt, sync::atomic::Ordering::Relaxed, time::UNIX_EPOCH};
+
+use http::StatusCode;
+use prometheus_client::{
+    collector::Collector,
+    encoding::{DescriptorEncoder, NoLabelSet, prometheus_text},
+    metrics::MetricType,
+    registry::Registry,
+};
+use redirector_cdni::base::lock;
+use redirector_common::outcome::Outcome;
+use redirector_datapath::AttachMode;
+
+use super::Vitals;
+use crate::{
+    live::Live,
+    operate::status::{State, Status},
+    transport::server::{Response, reply, text},
+};
+
+const STATES: [State; 5] = [
+    State::Active,
+    State::Drained,
+    State::Waiting,
+    State::Unhealthy,
+    State::Restrained,
+];
+
+pub fn scrape(live: &Live, vitals: &Vitals) -> Response {
+    let (status, mut families) = (Status::of(live), Families::default());
+    families.agent(&status, vitals);
+    families.queries(&status);
+    families.dcdns(&status);
+    families.table(&status);
+    families.xdp(&status, live.current().config.xdp.trie_entries);
+
+    let (mut own, mut body) = (Registry::with_prefix("redirector"), String::new());
+    own.register_collector(Box::new(families));
+    let encoded = prometheus_text::encode(&mut body, &own)
+        .and_then(|()| prometheus_text::encode(&mut body, &lock(&live.metrics)));
+    match encoded {
+        Ok(()) => reply(StatusCode::OK, prometheus_text::CONTENT_TYPE, body),
+        Err(cause) => text(StatusCode::INTERNAL_SERVER_ERROR, cause),
+    }
+}
+
+#[derive(Debug, Default)]
+struct Families(Vec<Family>);
+
+#[derive(Debug)]
+struct Family {
+    name: &'static str,
+    help: &'static str,
+    kind: MetricType,
+    series: Vec<(Vec<(&'static str, String)>, f64)>,
+}
+
+impl Families {
+    fn agent(&mut self, status: &Status, vitals: &Vitals) {
+        self.gauge("build_info", "The release, as a label")
+            .add([("version", &status.version)], 1.0);
+        let started = vitals.started_at.duration_since(UNIX_EPOCH);
+        self.gauge("start_time_seconds", "When the agent started")
+            .set(started.unwrap_or_default().as_secs());
+        self.gauge("ready", "Whether /readyz passes")
+            .set(vitals.unready().is_none().into());
+        self.gauge("reload_refused", "Whether the last reload was refused")
+            .set(vitals.reload_refused.load(Relaxed).into());
+        self.gauge("warnings", "Standing warnings, which the status lists")
+            .set(status.warnings.len() as u64);
+    }
+
+    /// What XDP passes up is counted again by userspace, so its reasons are kept apart.
+    fn queries(&mut self, status: &Status) {
+        let counters = &status.counters;
+        let in_xdp = |passed_up: bool| {
+            let outcomes = Outcome::ALL.iter();
+            let chosen = outcomes.filter(move |it| it.is_passed_up() == passed_up);
+            chosen.filter_map(|it| Some((it.label(), *counters.xdp.get(it.label())? as f64)))
+        };
+        let queries = self.counter("dns_queries", "DNS queries, by where and how they ended");
+        for (outcome, count) in in_xdp(false) {
+            queries.add([("path", "xdp"), ("outcome", outcome)], count);
+        }
+        for (outcome, &count) in &counters.userspace {
+            queries.add([("path", "userspace"), ("outcome", outcome)], count as f64);
+        }
+        let passed = self.counter("xdp_passed_up", "DNS packets that XDP left to userspace");
+        for (reason, count) in in_xdp(true) {
+            passed.add([("reason", reason)], count);
+        }
+        self.counter(
+            "xdp_samples_dropped",
+            "Samples that the ring buffer had no room for",
+        )
+        .set(counters.xdp_samples_dropped);
+    }
+
+    fn dcdns(&mut self, status: &Status) {
+        let answers = self.counter("dns_answers", "Steered DNS answers, by dCDN or surrogate");
+        for dcdn in &status.dcdns {
+            answers.add([("dcdn", &dcdn.name)], dcdn.answers as f64);
+        }
+        self.counter(
+            "dns_default_answers",
+            "Steered DNS answers that gave a host's default",
+        )
+        .set(status.counters.default_answers);
+        let states = self.gauge("dcdn_state", "Whether a dCDN or surrogate is in a state");
+        for dcdn in &status.dcdns {
+            for state in STATES {
+                let labels = [("dcdn", &dcdn.name), ("state", &state.to_string())];
+                states.add(labels, (dcdn.state == state).into());
+            }
+        }
+    }
+
+    fn table(&mut self, status: &Status) {
+        let table = &status.table;
+        self.counter("table_updates", "Tables compiled since the start")
+            .set(table.generation);
+        for (name, help, value) in [
+            ("table_hosts", "Steered hosts", table.hosts),
+            ("table_prefixes", "Flattened prefixes", table.prefixes),
+            (
+                "table_partitions",
+                "Sets of prefixes that hosts share",
+                table.partitions,
+            ),
+        ] {
+            self.gauge(name, help).set(value as u64);
+        }
+    }
+
+    fn xdp(&mut self, status: &Status, trie_capacity: u32) {
+        let xdp = &status.xdp;
+        let modes = self.gauge("xdp_mode", "Whether XDP runs on an interface in a mode");
+        for interface in &xdp.interfaces {
+            for mode in [AttachMode::Native, AttachMode::Generic, AttachMode::None] {
+                let labels = [("interface", &interface.name), ("mode", &mode.to_string())];
+                modes.add(labels, (interface.mode == mode).into());
+            }
+        }
+        if xdp.interfaces.is_empty() {
+            return;
+        }
+        for (name, help, value) in [
+            (
+                "xdp_pinned",
+                "Whether XDP outlives the agent",
+                xdp.pinned.into(),
+            ),
+            ("xdp_trie_entries", "Routes in the trie", xdp.trie_entries),
+            (
+                "xdp_trie_capacity",
+                "Routes that the trie may hold",
+                trie_capacity.into(),
+            ),
+            (
+                "xdp_index_bytes",
+                "Size of the stride index",
+                xdp.index_bytes,
+            ),
+            (
+                "xdp_image_bytes",
+                "Size of the hosts, answers and index",
+                xdp.image_bytes,
+            ),
+            (
+                "xdp_image_capacity_bytes",
+                "Room for them",
+                xdp.image_capacity,
+            ),
+            ("xdp_map_bytes", "Kernel memory of all maps", xdp.map_bytes),
+            (
+                "xdp_last_sync_writes",
+                "Trie writes of the last update",
+                xdp.last_sync.trie_writes,
+            ),
+        ] {
+            self.gauge(name, help).set(value);
+        }
+        self.gauge(
+            "xdp_last_sync_seconds",
+            "Time that the last update of the maps took",
+        )
+        .add::<&str>([], xdp.last_sync.milliseconds / 1000.0);
+    }
+
+    fn gauge(&mut self, name: &'static str, help: &'static str) -> &mut Family {
+        self.0.push_mut(Family {
+            name,
+            help,
+            kind: MetricType::Gauge,
+            series: Vec::new(),
+        })
+    }
+
+    fn counter(&mut self, name: &'static str, help: &'static str) -> &mut Family {
+        let family = self.gauge(name, help);
+        family.kind = MetricType::Counter;
+        family
+    }
+}
+
+impl Family {
+    fn set(&mut self, value: u64) {
+        self.add::<&str>([], value as f64);
+    }
+
+    fn add<T: ToString>(
+        &mut self,
+        labels: impl IntoIterator<Item = (&'static str, T)>,
+        value: f64,
+    ) {
+        let labels = labels.into_iter().map(|(key, it)| (key, it.to_string()));
+        self.series.push((labels.collect(), value));
+    }
+}
+
+impl Collector for Families {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        for family in &self.0 {
+            let help = format!("{}.", family.help);
+            let mut encoder = encoder.encode_descriptor(family.name, &help, None, family.kind)?;
+            for (labels, value) in &family.series {
+                let mut series = encoder.encode_family(labels)?;
+                match family.kind {
+                    MetricType::Counter => {
+                        series.encode_counter::<NoLabelSet, _, u64>(&(*value as u64), None)
+                    }
+                    _ if value.fract() == 0.0 => series.encode_gauge(&(*value as u64)),
+                    _ => series.encode_gauge(value),
+                }?;
+            }
+        }
+        Ok(())
+    }
+}

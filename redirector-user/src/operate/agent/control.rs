@@ -1,0 +1,159 @@
+//! The control socket, through which commands reach the agent.
+//!
+//! A connection carries one request, and then replies, each a line of JSON. The protocol is private.
+
+use std::{
+    io::{self, BufRead, Write},
+    net::IpAddr,
+    path::Path,
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::{Context, anyhow};
+use redirector_cdni::base::name::Name;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde_json::{Value, to_value};
+use tokio::{
+    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
+    net::{UnixListener, UnixStream},
+    sync::Semaphore,
+    task::spawn_blocking,
+};
+
+pub use super::reload::Reloaded;
+use super::{Agent, state_dir};
+use crate::operate::status::Status;
+
+const MAX_CONNECTIONS: usize = 64;
+const MAX_REQUEST: u64 = 4096;
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Request {
+    Status,
+    FleetStatus,
+    Explain { name: Name, address: IpAddr },
+    Reload,
+    Drain { name: String, drained: bool },
+    Tail { sample: u32 },
+}
+
+impl Request {
+    /// How long a command waits for a reply before it takes the agent to be stuck.
+    fn patience(&self) -> Option<Duration> {
+        match self {
+            Self::Tail { .. } => None,
+            Self::Reload | Self::Drain { .. } => Some(Duration::from_secs(600)),
+            Self::Status | Self::FleetStatus | Self::Explain { .. } => {
+                Some(Duration::from_secs(30))
+            }
+        }
+    }
+}
+
+pub struct Client(io::BufReader<std::os::unix::net::UnixStream>);
+
+impl Client {
+    pub fn connect(state_dir: &Path) -> anyhow::Result<Self> {
+        let place = state_dir.display();
+        state_dir::connect(state_dir).map(|stream| Self(io::BufReader::new(stream))).map_err(|cause| match cause.kind() {
+            io::ErrorKind::PermissionDenied => anyhow!("the control socket in {place} is private; run this as root or as the agent's user"),
+            io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => anyhow!("no agent is running on {place}; start one with `redirector serve`"),
+            _ => anyhow!("cannot reach the agent on {place}: {cause}"),
+        })
+    }
+
+    pub fn ask<T: DeserializeOwned>(mut self, request: &Request) -> anyhow::Result<T> {
+        self.send(request)?;
+        self.receive()
+    }
+
+    pub fn send(&mut self, request: &Request) -> anyhow::Result<()> {
+        let stream = self.0.get_mut();
+        stream.set_read_timeout(request.patience())?;
+        stream
+            .write_all(&line(request))
+            .context("cannot reach the agent")
+    }
+
+    pub fn receive<T: DeserializeOwned>(&mut self) -> anyhow::Result<T> {
+        let mut reply = String::new();
+        if self
+            .0
+            .read_line(&mut reply)
+            .context("the agent does not reply; it may be stopped")?
+            == 0
+        {
+            anyhow::bail!("the agent has ended");
+        }
+        let reply: Result<T, String> =
+            serde_json::from_str(&reply).context("the agent is of another version; restart it")?;
+        reply.map_err(anyhow::Error::msg)
+    }
+}
+
+pub(super) async fn serve(listener: UnixListener, agent: Arc<Agent>) {
+    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(slot) = Arc::clone(&slots).acquire_owned().await {
+        let Ok((stream, _)) = listener.accept().await else {
+            // Out of descriptors, most likely.
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let agent = Arc::clone(&agent);
+        tokio::spawn(async move {
+            // An error here means that the command has gone away.
+            let _ = converse(stream, &agent).await;
+            drop(slot);
+        });
+    }
+}
+
+async fn converse(mut stream: UnixStream, agent: &Agent) -> io::Result<()> {
+    let (reader, mut writer) = stream.split();
+    let (mut reader, mut request) = (BufReader::new(reader.take(MAX_REQUEST)), String::new());
+    tokio::time::timeout(REQUEST_TIMEOUT, reader.read_line(&mut request)).await??;
+    let reply = match serde_json::from_str(&request) {
+        Ok(Request::Tail { sample }) => {
+            let mut entries = agent.dns.tail(sample);
+            loop {
+                tokio::select! {
+                    Some(entry) = entries.recv() => writer.write_all(&line(&Ok::<_, String>(entry))).await?,
+                    _ = reader.read_u8() => return Ok(()),
+                }
+            }
+        }
+        Ok(request) => answer(request, agent)
+            .await
+            .map_err(|cause| format!("{cause:#}")),
+        Err(cause) => Err(format!(
+            "the agent does not know this request; restart it ({cause})"
+        )),
+    };
+    writer.write_all(&line(&reply)).await
+}
+
+async fn answer(request: Request, agent: &Agent) -> anyhow::Result<Value> {
+    let live = Arc::clone(&agent.live);
+    Ok(match request {
+        Request::Status => to_value(spawn_blocking(move || Status::of(&live)).await?)?,
+        Request::FleetStatus => to_value(agent.sources.fleet_status().await?)?,
+        Request::Explain { name, address } => {
+            to_value(spawn_blocking(move || live.snapshot().explain(&name, address)).await??)?
+        }
+        Request::Reload => to_value(agent.reload().await?)?,
+        Request::Drain { name, drained } => {
+            to_value(agent.sources.set_drained(&name, drained).await?)?
+        }
+        // A stream, which the caller handles.
+        Request::Tail { .. } => Value::Null,
+    })
+}
+
+fn line(message: &impl Serialize) -> Vec<u8> {
+    let mut line = serde_json::to_vec(message).unwrap_or_default();
+    line.push(b'\n');
+    line
+}

@@ -1,0 +1,94 @@
+//! Applies a changed configuration, whole or not at all.
+
+use std::sync::Arc;
+
+use redirector_routing::config::Config;
+use serde::{Deserialize, Serialize};
+use tokio::task::spawn_blocking;
+
+use super::{Agent, load};
+use crate::{
+    inputs::sources::{self, Purpose},
+    live::Draft,
+    operate::status::TableSize,
+    servers::{dns, http, peering},
+};
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Reloaded {
+    pub table: TableSize,
+    /// Keys that changed, but keep their old values until a restart.
+    pub needs_restart: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+impl Agent {
+    /// Returns once the new table answers.
+    pub(super) async fn reload(&self) -> anyhow::Result<Reloaded> {
+        let _alone = self.reloading.lock().await;
+        let board = &self.live.board;
+        let applied = self.announcing_reload(self.apply_configuration()).await;
+        let needs_restart = applied.inspect_err(|cause| {
+            board.warn(
+                "reload",
+                format!(
+                    "the last reload was refused, and the configuration before it stays: {cause:#}"
+                ),
+            );
+        })?;
+        board.clear_warning("reload");
+        match &needs_restart[..] {
+            [] => board.clear_warning("restart"),
+            keys => board.warn(
+                "restart",
+                format!("a restart is needed to apply {}", keys.join(", ")),
+            ),
+        }
+        let snapshot = self.live.snapshot();
+        let table = TableSize::of(&snapshot.table, snapshot.generation);
+        tracing::info!("reloaded: {table}");
+        Ok(Reloaded {
+            table,
+            needs_restart: needs_restart.into_iter().map(str::to_owned).collect(),
+            warnings: crate::operate::status::warnings(&self.live),
+        })
+    }
+
+    async fn apply_configuration(&self) -> anyhow::Result<Vec<&'static str>> {
+        let running = Arc::clone(&self.started_with);
+        let read = move || {
+            let mut config = Config::load(&running.path)?;
+            let keys = keep_until_restart(&running, &mut config);
+            anyhow::Ok((Draft::new(config)?, keys))
+        };
+        let (new, keys) = spawn_blocking(read).await??;
+        let board = Arc::clone(&self.live.board);
+        let change = move |draft: &mut Draft| {
+            (draft.config, draft.zones) = (Arc::clone(&new.config), Arc::clone(&new.zones));
+            load::inputs(draft, &board, Purpose::Reload)
+        };
+        self.live.try_update(change).await?;
+        Ok(keys)
+    }
+}
+
+/// Names the keys that cannot change, and restores those that more than a listener reads.
+fn keep_until_restart(running: &Config, new: &mut Config) -> Vec<&'static str> {
+    let parts = [
+        sources::restart_keys,
+        dns::restart_keys,
+        http::restart_keys,
+        peering::restart_keys,
+    ];
+    let mut keys: Vec<_> = parts
+        .iter()
+        .flat_map(|changed| changed(running, new))
+        .collect();
+    keys.extend((running.xdp.pin_dir != new.xdp.pin_dir).then_some("xdp.pin-dir"));
+    keys.extend((running.admin != new.admin).then_some("admin.listen"));
+    new.state_dir.clone_from(&running.state_dir);
+    new.fleet.clone_from(&running.fleet);
+    new.dns.listen.clone_from(&running.dns.listen);
+    keys
+}

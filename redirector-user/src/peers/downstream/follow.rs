@@ -1,0 +1,252 @@
+//! Keeps one uCDN's hosts in step with its metadata, and the last good metadata on disk.
+
+use std::{
+    path::Path,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use anyhow::Context;
+use http::{HeaderValue, StatusCode, header};
+use redirector_routing::config::{Config, downstream::Ucdn};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use url::Url;
+
+use super::{
+    Downstream, FILE_INTERVAL, Subject, blocking,
+    document::to_json,
+    hosts,
+    links::Links,
+    metadata::{self, ACCEPT, Listed, MAX_METADATA},
+};
+use crate::{
+    live::{
+        Board,
+        state::{Kind, Store},
+    },
+    transport::{
+        Stamp,
+        client::{self, Backoff, Client, Request, jitter, redacted},
+    },
+};
+
+const RECORD: Kind = Kind::new("metadata", 1);
+const DEFAULT_INTERVAL: Duration = Duration::from_secs(60);
+/// The least that a uCDN's Cache-Control can make the interval.
+const SHORTEST_INTERVAL: Duration = Duration::from_secs(1);
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+/// For a HostIndex with all that it links to.
+const DEADLINE: Duration = Duration::from_secs(300);
+
+/// A uCDN's entry in `status`.
+#[derive(Clone, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Report {
+    name: String,
+    metadata: Option<String>,
+    hosts: usize,
+    /// When the metadata was last known to be current.
+    checked: Option<String>,
+    last_error: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Meta {
+    source: Option<String>,
+}
+
+/// The last good metadata, if it came from where the uCDN's comes from now.
+pub fn stored(ucdn: &Ucdn, store: &Store, board: &Board) -> Option<Vec<Listed>> {
+    let record = store.read::<Meta>(RECORD, &ucdn.name, board)?;
+    let index = (record.meta.source == source(ucdn)).then(|| metadata::decode(record.body))?;
+    metadata::parse(&index.ok()?).ok()
+}
+
+fn source(ucdn: &Ucdn) -> Option<String> {
+    let metadata = ucdn.metadata.as_ref()?;
+    let file = metadata
+        .file
+        .as_ref()
+        .map(|path| path.display().to_string());
+    file.or_else(|| metadata.url.as_ref().map(redacted))
+}
+
+pub async fn run(downstream: Arc<Downstream>, config: Arc<Config>, index: usize) {
+    let ucdn = &config.ucdns[index];
+    let hosts = downstream
+        .live
+        .current()
+        .inputs
+        .ucdn_hosts
+        .get(&ucdn.name)
+        .map(|hosts| {
+            hosts
+                .iter()
+                .filter(|host| host.http_default.is_some())
+                .count()
+        });
+    let mut follower = Follower {
+        downstream: &downstream,
+        config: &config,
+        ucdn,
+        index,
+        applied: None,
+        report: Report {
+            name: ucdn.name.clone(),
+            metadata: source(ucdn),
+            hosts: hosts.unwrap_or(0),
+            checked: None,
+            last_error: None,
+        },
+    };
+    downstream.report(&ucdn.name, Some(follower.report.clone()));
+    let Some(metadata) = &ucdn.metadata else {
+        let board = &downstream.live.board;
+        Subject::Metadata.set(ucdn, board, None);
+        return hosts::accept(&config, ucdn, &hosts::configured(ucdn)).warn(ucdn, board);
+    };
+    if let Some(path) = &metadata.file {
+        follower.watch(path).await;
+    } else if let Some(url) = &metadata.url {
+        let interval = metadata.interval.map_or(DEFAULT_INTERVAL, |span| span.0);
+        follower.poll(url, interval).await;
+    }
+}
+
+struct Follower<'a> {
+    downstream: &'a Downstream,
+    config: &'a Arc<Config>,
+    ucdn: &'a Ucdn,
+    index: usize,
+    /// What is both live and stored.
+    applied: Option<Arc<[Listed]>>,
+    report: Report,
+}
+
+impl Follower<'_> {
+    async fn watch(&mut self, path: &Path) {
+        let mut seen = None;
+        loop {
+            let stamp = Some(Stamp::of(path));
+            if std::mem::replace(&mut seen, stamp) != stamp {
+                let path = path.to_owned();
+                let outcome = match blocking(move || metadata::read_file(&path)).await {
+                    Ok((listed, index)) => self.apply(listed, index).await,
+                    Err(cause) => Err(cause),
+                };
+                self.note(outcome.as_ref().err());
+            }
+            tokio::time::sleep(FILE_INTERVAL).await;
+        }
+    }
+
+    async fn poll(&mut self, url: &Url, interval: Duration) {
+        let client = Client::new(url, &self.ucdn.access());
+        let mut backoff = Backoff::new(FIRST_RETRY, interval);
+        let mut etag = None;
+        loop {
+            let outcome = self.refresh(&client, url, &mut etag).await;
+            let outcome =
+                outcome.with_context(|| format!("cannot use the metadata at {}", redacted(url)));
+            self.note(outcome.as_ref().err());
+            let wait = match outcome {
+                Ok(fresh_for) => {
+                    backoff.reset();
+                    jitter(
+                        fresh_for
+                            .map_or(interval, |span| span.max(SHORTEST_INTERVAL).min(interval)),
+                    )
+                }
+                Err(cause) => {
+                    backoff.failed(cause.downcast_ref().and_then(client::Error::retry_after))
+                }
+            };
+            tokio::time::sleep(wait).await;
+        }
+    }
+
+    /// Returns for how long the uCDN says that its metadata is fresh.
+    async fn refresh(
+        &mut self,
+        client: &Client,
+        url: &Url,
+        etag: &mut Option<HeaderValue>,
+    ) -> anyhow::Result<Option<Duration>> {
+        let mut request = Request::get(url.clone()).accept(ACCEPT).slow_body(DEADLINE);
+        if let Some(etag) = etag {
+            request = request.header(header::IF_NONE_MATCH, etag.clone());
+        }
+        let response = client.send(request).await?;
+        let fresh_for = response.cache_control().fresh_for;
+        if response.status == StatusCode::NOT_MODIFIED && etag.is_some() {
+            return Ok(fresh_for);
+        }
+        let response = response.success()?;
+        let (base, new_etag) = (
+            response.url.clone(),
+            response.headers.get(header::ETAG).cloned(),
+        );
+        let bytes = response.bytes(MAX_METADATA).await?;
+        let mut links = Links::new(client, MAX_METADATA - bytes.len());
+        let mut index = blocking(|| metadata::decode(bytes)).await?;
+        let inlined = tokio::time::timeout(DEADLINE, links.inline(&mut index, &base)).await;
+        inlined.context("its links take too long")??;
+        self.apply(metadata::parse(&index)?, index).await?;
+        // What a link leads to can change while the index stays the same.
+        *etag = new_etag.filter(|_| !links.were_followed());
+        Ok(fresh_for)
+    }
+
+    async fn apply(&mut self, listed: Vec<Listed>, index: Value) -> anyhow::Result<()> {
+        let listed: Arc<[Listed]> = listed.into();
+        if self.applied.as_ref() == Some(&listed) {
+            return Ok(());
+        }
+        self.applied = None;
+        let (live, name) = (&self.downstream.live, self.ucdn.name.clone());
+        let (config, at, entries) = (Arc::clone(self.config), self.index, Arc::clone(&listed));
+        let accepted = blocking(move || hosts::accept(&config, &config.ucdns[at], &entries)).await;
+        accepted.warn(self.ucdn, &live.board);
+        let count = accepted.count();
+        if live.current().inputs.ucdn_hosts.get(&name) != Some(&accepted.hosts) {
+            let (config, name) = (Arc::clone(self.config), name.clone());
+            let change = move |draft: &mut crate::live::Draft| {
+                // After a reload, the follower of the new configuration has the word.
+                if Arc::ptr_eq(&draft.config, &config) {
+                    draft
+                        .inputs
+                        .ucdn_hosts
+                        .insert(name.clone(), accepted.hosts.clone());
+                }
+            };
+            live.update(change).await?;
+        }
+        self.report.hosts = count;
+        let store = Store::new(&self.config.state_dir);
+        let meta = Meta {
+            source: source(self.ucdn),
+        };
+        blocking(move || {
+            // A follower that a reload has ended may still be writing.
+            static WRITING: std::sync::Mutex<()> = std::sync::Mutex::new(());
+            let _turn = redirector_cdni::base::lock(&WRITING);
+            store.write(RECORD, &name, &meta, &to_json(&index))
+        })
+        .await?;
+        self.applied = Some(listed);
+        Ok(())
+    }
+
+    fn note(&mut self, error: Option<&anyhow::Error>) {
+        self.report.last_error = error.map(|cause| format!("{cause:#}"));
+        if error.is_none() {
+            let now = humantime::format_rfc3339_seconds(SystemTime::now());
+            self.report.checked = Some(now.to_string());
+        }
+        let board = &self.downstream.live.board;
+        Subject::Metadata.set(self.ucdn, board, self.report.last_error.clone());
+        self.downstream
+            .report(&self.ucdn.name, Some(self.report.clone()));
+    }
+}

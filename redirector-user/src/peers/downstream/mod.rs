@@ -1,0 +1,241 @@
+//! The downstream role: taking a uCDN's clients, and telling it where we can.
+//!
+//! [`load`] gives the compiler our surrogates and the uCDNs' hosts. [`start`] then follows each
+//! uCDN's metadata, and keeps what we publish to it in step with the table.
+
+pub mod alto;
+pub mod document;
+mod follow;
+pub mod host_index;
+pub mod hosts;
+mod links;
+pub mod metadata;
+pub mod offer;
+mod publisher;
+mod query;
+mod surrogates;
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use anyhow::Context;
+use http::{HeaderMap, StatusCode};
+use redirector_cdni::base::lock;
+use redirector_routing::config::{Config, downstream::Ucdn};
+use tokio_util::task::AbortOnDropHandle;
+
+pub use self::{
+    alto::Entity,
+    query::{Finding, query},
+};
+use self::{offer::Offer, publisher::Publisher};
+use crate::{
+    inputs::sources::Purpose,
+    live::{Board, Draft, Live},
+    transport::{
+        client::Client,
+        server::{Connection, Request, Response, text},
+    },
+};
+
+/// How often local files are looked at for changes.
+const FILE_INTERVAL: Duration = Duration::from_millis(500);
+
+/// Fills `draft.inputs` from the configuration, local files and stored metadata.
+pub fn load(draft: &mut Draft, board: &Board, purpose: Purpose) -> anyhow::Result<()> {
+    let config = Arc::clone(&draft.config);
+    for surrogate in &config.surrogates {
+        let advertisement = Arc::new(surrogates::advertisement(surrogate));
+        draft.inputs.dcdn(&surrogate.name).advertisement = Some(advertisement);
+    }
+    draft.inputs.ucdn_hosts.clear();
+    for ucdn in &config.ucdns {
+        load_ucdn(draft, ucdn, board, purpose).with_context(|| format!("uCDN {}", ucdn.name))?;
+    }
+    Ok(())
+}
+
+fn load_ucdn(
+    draft: &mut Draft,
+    ucdn: &Ucdn,
+    board: &Board,
+    purpose: Purpose,
+) -> anyhow::Result<()> {
+    let (is_strict, store) = (purpose.is_strict(), purpose.store(&draft.config));
+    let file = ucdn.metadata.as_ref().and_then(|from| from.file.as_deref());
+    let listed = match file.map(metadata::read_file) {
+        Some(Ok((listed, _))) => listed,
+        Some(Err(cause)) if is_strict => return Err(cause),
+        None if ucdn.metadata.is_none() => hosts::configured(ucdn),
+        _ if purpose == Purpose::Check => Vec::new(),
+        _ => follow::stored(ucdn, &store, board).unwrap_or_default(),
+    };
+    let accepted = hosts::accept(&draft.config, ucdn, &listed);
+    if purpose != Purpose::Reload {
+        accepted.warn(ucdn, board);
+    }
+    if is_strict {
+        Client::check(&ucdn.access())?;
+        let offer = Offer::read(&draft.config, ucdn, &accepted.hosts)?;
+        if purpose == Purpose::Check {
+            offer.warn(ucdn, board);
+        }
+    }
+    draft
+        .inputs
+        .ucdn_hosts
+        .insert(ucdn.name.clone(), accepted.hosts);
+    Ok(())
+}
+
+pub struct Downstream {
+    live: Arc<Live>,
+    /// By the configuration at the start, as a reload does not change the listener's timeout.
+    keep_alive: Duration,
+    publishers: Mutex<BTreeMap<String, Arc<Publisher>>>,
+    /// Each uCDN's entry in `status`.
+    reports: Mutex<BTreeMap<String, follow::Report>>,
+}
+
+/// Starts the tasks that follow each uCDN. They start afresh after a reload.
+pub fn start(live: &Arc<Live>) -> anyhow::Result<Arc<Downstream>> {
+    let downstream = Arc::new(Downstream {
+        live: Arc::clone(live),
+        keep_alive: keep_alive(&live.current().config),
+        publishers: Mutex::default(),
+        reports: Mutex::default(),
+    });
+    let mut changes = live.subscribe();
+    let mut config = Arc::clone(&live.current().config);
+    let mut tasks = downstream.spawn_tasks(&config, &[]);
+    let this = Arc::clone(&downstream);
+    tokio::spawn(async move {
+        while changes.changed().await.is_ok() {
+            let current = Arc::clone(&this.live.current().config);
+            if !Arc::ptr_eq(&current, &config) {
+                tasks.clear();
+                tasks = this.spawn_tasks(&current, &config.ucdns);
+                config = current;
+            }
+        }
+    });
+    Ok(downstream)
+}
+
+impl Downstream {
+    /// Answers a uCDN's request for `/alto/SEGMENTS`.
+    pub async fn serve_alto(
+        &self,
+        ucdn: &str,
+        segments: &[&str],
+        request: Request,
+        connection: &Connection,
+    ) -> Response {
+        match self.publisher(ucdn) {
+            Some(publisher) => alto::serve(&publisher, segments, request, connection).await,
+            None => unavailable(),
+        }
+    }
+
+    /// Answers with a uCDN's advertisement as a plain RFC 8008 document.
+    pub fn serve_plain(&self, ucdn: &str, headers: &HeaderMap) -> Response {
+        let publication = self
+            .publisher(ucdn)
+            .and_then(|publisher| publisher.current());
+        publication.map_or_else(unavailable, |publication| publication.plain.serve(headers))
+    }
+
+    fn publisher(&self, ucdn: &str) -> Option<Arc<Publisher>> {
+        lock(&self.publishers).get(ucdn).cloned()
+    }
+
+    fn spawn_tasks(
+        self: &Arc<Self>,
+        config: &Arc<Config>,
+        before: &[Ucdn],
+    ) -> Vec<AbortOnDropHandle<()>> {
+        let mut publishers = lock(&self.publishers);
+        let is_gone = |old: &&Ucdn| !config.ucdns.iter().any(|ucdn| ucdn.name == old.name);
+        for gone in before.iter().filter(is_gone) {
+            publishers.remove(&gone.name);
+            self.report(&gone.name, None);
+            for subject in [Subject::Metadata, Subject::Hosts, Subject::Offer] {
+                subject.set(gone, &self.live.board, None);
+            }
+        }
+        let mut tasks = Vec::new();
+        for (index, ucdn) in config.ucdns.iter().enumerate() {
+            let publisher = (publishers.entry(ucdn.name.clone()))
+                .or_insert_with(|| Arc::new(Publisher::new(self.keep_alive)));
+            let (live, config) = (Arc::clone(&self.live), Arc::clone(config));
+            tasks.push(tokio::spawn(follow::run(
+                Arc::clone(self),
+                Arc::clone(&config),
+                index,
+            )));
+            tasks.push(tokio::spawn(Arc::clone(publisher).run(live, config, index)));
+        }
+        tasks.into_iter().map(AbortOnDropHandle::new).collect()
+    }
+
+    fn report(&self, ucdn: &str, report: Option<follow::Report>) {
+        let mut reports = lock(&self.reports);
+        reports.remove(ucdn);
+        reports.extend(report.map(|report| (ucdn.to_owned(), report)));
+        (self.live.board).report("ucdns", reports.values().collect::<Vec<_>>());
+    }
+}
+
+/// RFC 8895 §6.8 wants a sign of life every 15 s, and our own listener needs one within its timeout.
+fn keep_alive(config: &Config) -> Duration {
+    let usual = Duration::from_secs(10);
+    (config.peering.as_ref()).map_or(usual, |peering| usual.min(peering.timeout.0 / 3))
+}
+
+/// What a standing warning about a uCDN can be about.
+#[derive(Clone, Copy, Debug)]
+enum Subject {
+    Metadata,
+    Hosts,
+    Offer,
+}
+
+impl Subject {
+    fn set(self, ucdn: &Ucdn, board: &Board, warning: Option<String>) {
+        let subject = format!("ucdn {} {self:?}", ucdn.name);
+        match warning {
+            Some(warning) => board.warn(&subject, format!("uCDN {}: {warning}", ucdn.name)),
+            None => board.clear_warning(&subject),
+        }
+    }
+}
+
+/// The uCDN keeps what it has, which is better than an advertisement with parts missing.
+fn unavailable() -> Response {
+    busy("the advertisement is not ready")
+}
+
+fn busy(why: &str) -> Response {
+    let mut response = text(StatusCode::SERVICE_UNAVAILABLE, why);
+    (response.headers_mut()).insert(http::header::RETRY_AFTER, 1.into());
+    response
+}
+
+/// Runs work that may take long off the runtime's threads. Two at once bound its memory too.
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    static TURNS: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(2);
+    let turn = TURNS.acquire().await;
+    let done = tokio::task::spawn_blocking(move || {
+        let _turn = turn;
+        work()
+    });
+    match done.await {
+        Ok(value) => value,
+        Err(cause) if cause.is_panic() => std::panic::resume_unwind(cause.into_panic()),
+        // The runtime is ending, and will drop this task.
+        Err(_) => std::future::pending().await,
+    }
+}

@@ -1,0 +1,76 @@
+//! The proxy protocol's capability information: `CdniCapReport` and `CdniCapQuery` (§4.2).
+//!
+//! `upstream` takes it in from dCDNs, and `downstream` gives ours to uCDNs.
+
+mod downstream;
+pub mod report;
+mod upstream;
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex as SyncMutex},
+    time::Duration,
+};
+
+use redirector_routing::config::dcdn::Seconds;
+use tokio::{sync::Mutex, task::JoinSet};
+
+pub use self::{downstream::check, upstream::load};
+use crate::live::Live;
+
+const JSON: &str = "application/json";
+const MAX_BODY: usize = 1 << 20;
+const DEFAULT_INTERVAL: Seconds = Seconds(Duration::from_secs(60));
+/// How soon a changed file, geo database or state of health is noticed.
+const TICK: Duration = Duration::from_millis(500);
+
+pub struct Capabilities {
+    live: Arc<Live>,
+    /// Each dCDN's last good report. It stays locked while one is applied.
+    held: Arc<Mutex<BTreeMap<String, upstream::Held>>>,
+    /// Why a dCDN's last report or query failed.
+    errors: SyncMutex<BTreeMap<String, String>>,
+}
+
+impl Capabilities {
+    /// Call it inside the runtime.
+    pub fn start(live: &Arc<Live>) -> Arc<Self> {
+        let this = Arc::new(Self {
+            live: Arc::clone(live),
+            held: Arc::new(Mutex::new(upstream::stored(
+                &live.current().config,
+                &live.board,
+            ))),
+            errors: SyncMutex::default(),
+        });
+        tokio::spawn(Arc::clone(&this).keep_applied());
+        tokio::spawn(Arc::clone(&this).supervise());
+        this
+    }
+
+    /// Runs the tasks that call peers. They start afresh after a reload.
+    async fn supervise(self: Arc<Self>) {
+        let mut changes = self.live.subscribe();
+        loop {
+            let config = Arc::clone(&self.live.current().config);
+            let mut tasks = JoinSet::new();
+            for dcdn in &config.dcdns {
+                if dcdn.cap.is_some() {
+                    tasks.spawn(Arc::clone(&self).keep_querying(Arc::clone(dcdn)));
+                }
+            }
+            for ucdn in config.ucdns.iter().filter(|ucdn| ucdn.cap.is_some()) {
+                tasks.spawn(Arc::clone(&self).keep_reporting(ucdn.clone()));
+            }
+            while Arc::ptr_eq(&config, &self.live.current().config) {
+                if changes.changed().await.is_err() {
+                    return;
+                }
+            }
+            tasks.shutdown().await;
+            for ucdn in &config.ucdns {
+                self.live.board.clear_warning(&downstream::subject(ucdn));
+            }
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! A sampled query as `redirector tail` shows it.
+
+use std::{fmt, net::SocketAddr};
+
+use domain::{
+    base::{Message, name::ParsedName},
+    rdata::AllRecordData,
+};
+use redirector_cdni::base::text::excerpt;
+use redirector_routing::compiler::Slots;
+use serde::{Deserialize, Serialize};
+
+use super::Exchange;
+use crate::servers::dns::{Outcome, Transport, message::Opt};
+
+/// Records of an answer that are shown.
+const MAX_ANSWERS: usize = 8;
+
+/// Names and data are escaped as in a zone file, so they hold no control characters.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct TailEntry {
+    /// RFC 3339, in UTC.
+    pub time: String,
+    /// `xdp` or `userspace`.
+    pub path: String,
+    pub transport: Transport,
+    pub client: SocketAddr,
+    pub server: SocketAddr,
+    pub name: Option<String>,
+    #[serde(rename = "type")]
+    pub qtype: Option<String>,
+    pub subnet: Option<String>,
+    pub scope: Option<u8>,
+    pub outcome: String,
+    pub rcode: Option<String>,
+    /// The data of the answer's records.
+    pub answers: Vec<String>,
+    pub dcdn: Option<String>,
+}
+
+impl TailEntry {
+    pub fn new(exchange: &Exchange, slots: &Slots) -> Self {
+        let bytes = &exchange.message[..];
+        let message = Message::from_octets(bytes).ok();
+        let question = message
+            .as_ref()
+            .and_then(|message| message.first_question());
+        let reply = message.as_ref().filter(|_| exchange.is_reply());
+        let subnet = Opt::find(bytes)
+            .ok()
+            .flatten()
+            .and_then(|opt| opt.subnet(bytes));
+        let records = reply.and_then(|reply| reply.answer().ok()).into_iter();
+        let records = records
+            .flat_map(|section| section.into_records::<AllRecordData<&[u8], ParsedName<&[u8]>>>());
+        let dcdn = slots.iter().find(|&(_, &slot)| {
+            slot == exchange.dcdn_slot && exchange.outcome == Outcome::Answered.label()
+        });
+        Self {
+            time: humantime::format_rfc3339_millis(exchange.time).to_string(),
+            path: if exchange.by_xdp { "xdp" } else { "userspace" }.into(),
+            transport: exchange.ends.transport,
+            client: exchange.ends.client,
+            server: exchange.ends.server,
+            name: question.map(|question| question.qname().to_string()),
+            qtype: question.map(|question| question.qtype().to_string()),
+            subnet: subnet.map(|(subnet, _)| subnet.prefix().to_string()),
+            scope: reply.and(subnet).map(|(_, scope)| scope),
+            outcome: exchange.outcome.into(),
+            rcode: reply.map(|reply| reply.opt_rcode().to_string()),
+            answers: records
+                .map_while(Result::ok)
+                .take(MAX_ANSWERS)
+                .map(|record| excerpt_of(record.data()))
+                .collect(),
+            dcdn: dcdn.map(|(name, _)| name.clone()),
+        }
+    }
+}
+
+fn excerpt_of(data: &AllRecordData<&[u8], ParsedName<&[u8]>>) -> String {
+    match data {
+        AllRecordData::Cname(alias) => alias.cname().to_string(),
+        other => excerpt(&other.to_string()).replace(char::is_control, "?"),
+    }
+}
+
+impl fmt::Display for TailEntry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let path = match (&*self.path, self.transport) {
+            ("xdp", _) => "xdp",
+            (_, Transport::Udp) => "udp",
+            (_, Transport::Tcp) => "tcp",
+        };
+        let [name, qtype] = [&self.name, &self.qtype].map(|part| part.as_deref().unwrap_or("-"));
+        write!(
+            f,
+            "{} {path} {} {name} {qtype} {}",
+            self.time, self.client, self.outcome
+        )?;
+        if !self.answers.is_empty() {
+            write!(f, " {}", self.answers.join(", "))?;
+        }
+        if let Some(subnet) = &self.subnet {
+            write!(f, " subnet={subnet}")?;
+        }
+        if let Some(scope) = self.scope {
+            write!(f, " scope={scope}")?;
+        }
+        self.dcdn
+            .iter()
+            .try_for_each(|dcdn| write!(f, " dcdn={dcdn}"))
+    }
+}
