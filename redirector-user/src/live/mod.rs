@@ -2,7 +2,7 @@
 //!
 //! Servers read [`Live::current`]. Sources call [`Live::update`]. Neither knows of the other.
 
-mod board;
+mod reports;
 mod snapshot;
 pub mod state;
 mod updater;
@@ -19,7 +19,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 use self::updater::Request;
 pub use self::{
-    board::{Board, DnsCounters},
+    reports::{DnsCounters, Reports},
     snapshot::{Draft, Snapshot},
 };
 
@@ -32,7 +32,7 @@ pub struct Live {
     requests: mpsc::Sender<Request>,
     updating_since: Mutex<Option<Instant>>,
     pub fast_path: Arc<FastPath>,
-    pub board: Arc<Board>,
+    pub reports: Arc<Reports>,
     pub dns_counters: DnsCounters,
     pub metrics: Mutex<Registry>,
 }
@@ -44,7 +44,7 @@ pub struct Refusal(String);
 
 impl Live {
     /// Starts the thread that applies changes. XDP is not yet attached.
-    pub fn start(first: Snapshot, board: Arc<Board>) -> anyhow::Result<Arc<Self>> {
+    pub fn start(first: Snapshot, reports: Arc<Reports>) -> anyhow::Result<Arc<Self>> {
         let (requests, queue) = mpsc::channel(QUEUE);
         let live = Arc::new(Self {
             current: ArcSwap::from_pointee(first),
@@ -52,7 +52,7 @@ impl Live {
             requests,
             updating_since: Mutex::default(),
             fast_path: Arc::default(),
-            board,
+            reports,
             dns_counters: DnsCounters::default(),
             metrics: Mutex::new(Registry::with_prefix("redirector")),
         });

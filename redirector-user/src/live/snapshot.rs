@@ -6,7 +6,7 @@ use redirector_cdni::base::name::Name;
 use redirector_common::{DCDN_SLOTS, cookie::Secrets, rate_limit::RateLimit};
 use redirector_datapath::Plan;
 use redirector_routing::{
-    compiler::{self, Explanation, Inputs, Memo, Slots},
+    compiler::{self, CompileCache, Explanation, Inputs, Slots},
     config::Config,
     table::Table,
     zone::Zones,
@@ -30,7 +30,7 @@ pub struct Snapshot {
     pub slots: Slots,
     pub rate_limit: Option<RateLimit>,
     draft: Draft,
-    memo: Memo,
+    cache: CompileCache,
     rate_limit_seed: u64,
 }
 
@@ -50,7 +50,7 @@ impl Draft {
 impl Snapshot {
     pub fn first(draft: Draft) -> anyhow::Result<Self> {
         let seed = std::hash::RandomState::new().hash_one(0);
-        Self::compile(draft, 1, &Slots::new(), &Memo::default(), seed)
+        Self::compile(draft, 1, &Slots::new(), &CompileCache::default(), seed)
     }
 
     /// Compiles what has changed. It does not make the result live.
@@ -59,7 +59,7 @@ impl Snapshot {
             draft,
             self.generation + 1,
             &self.slots,
-            &self.memo,
+            &self.cache,
             self.rate_limit_seed,
         )
     }
@@ -68,7 +68,7 @@ impl Snapshot {
         mut draft: Draft,
         generation: u64,
         slots: &Slots,
-        memo: &Memo,
+        cache: &CompileCache,
         rate_limit_seed: u64,
     ) -> anyhow::Result<Self> {
         let config = &draft.config;
@@ -77,11 +77,11 @@ impl Snapshot {
             .dcdns
             .retain(|name, _| config.dcdn(name).is_some());
         let slots = assign_slots(config, slots);
-        let (table, memo) = compiler::compile(config, &draft.zones, &draft.inputs, &slots, memo)?;
+        let (table, cache) = compiler::compile(config, &draft.zones, &draft.inputs, &slots, cache)?;
         Ok(Self {
             generation,
             table: Arc::new(table),
-            memo,
+            cache,
             slots,
             rate_limit: config
                 .dns
@@ -98,7 +98,7 @@ impl Snapshot {
             &self.config,
             &self.zones,
             &self.inputs,
-            (&self.table, &self.memo),
+            (&self.table, &self.cache),
             name,
             address,
         )

@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     inputs::sources::Purpose,
-    live::{Board, Draft, Snapshot},
+    live::{Draft, Reports, Snapshot},
     peers::downstream,
     servers::dns,
     transport::Token,
@@ -64,7 +64,7 @@ fn configuration(text: &str) -> Option<()> {
         metadata.file = None;
     }
     let mut draft = Draft::new(config).ok()?;
-    downstream::load(&mut draft, &Board::default(), Purpose::Offline).unwrap();
+    downstream::load(&mut draft, &Reports::default(), Purpose::Offline).unwrap();
     let snapshot = Snapshot::first(draft).ok()?;
     let hosts = snapshot.config.hosts.iter();
     for host in hosts.filter(|it| it.dns_default.is_some()).take(MAX_ASKED) {

@@ -30,30 +30,30 @@ use super::{
     session::{Session, TIMEOUT},
 };
 use crate::{
-    live::Board,
+    live::Reports,
     transport::client::{Backoff, jitter},
 };
 
 /// Far more than 256 dCDNs need, even after many changes of source.
 const MAX_RECORDS: usize = 16_384;
 
-pub async fn keep_up(fleet: Arc<Fleet>, board: Arc<Board>) {
+pub async fn keep_up(fleet: Arc<Fleet>, reports: Arc<Reports>) {
     let mut backoff = Backoff::new(Duration::from_millis(200), fleet.beat());
-    report(&fleet, &board);
+    report(&fleet, &reports);
     loop {
-        let Err(cause) = run(&fleet, &board).await;
+        let Err(cause) = run(&fleet, &reports).await;
         let cause = describe(&cause);
         let warning = format!("fleet: NATS is unavailable ({cause}); the last good state is kept");
-        board.warn("fleet", warning);
+        reports.warn("fleet", warning);
         if fleet.session.send_replace(Err(cause)).is_ok() {
             backoff.reset();
         }
-        report(&fleet, &board);
+        report(&fleet, &reports);
         sleep(backoff.failed(None)).await;
     }
 }
 
-async fn run(fleet: &Fleet, board: &Board) -> anyhow::Result<Infallible> {
+async fn run(fleet: &Fleet, reports: &Reports) -> anyhow::Result<Infallible> {
     let opening = async {
         let session = Arc::new(Session::open(&fleet.config, &fleet.node).await?);
         fleet.report_self(&session).await?;
@@ -67,8 +67,8 @@ async fn run(fleet: &Fleet, board: &Board) -> anyhow::Result<Infallible> {
 
     fleet.session.send_replace(Ok(Arc::clone(&session))).ok();
     replace_records(fleet, &records);
-    board.clear_warning("fleet");
-    report(fleet, board);
+    reports.clear_warning("fleet");
+    report(fleet, reports);
     tracing::info!("fleet: connected to {}", session.server);
 
     tokio::select! {
@@ -159,7 +159,7 @@ async fn report_often(fleet: &Fleet, session: &Session) -> anyhow::Result<Infall
     }
 }
 
-fn report(fleet: &Fleet, board: &Board) {
+fn report(fleet: &Fleet, reports: &Reports) {
     let session = fleet.session.borrow();
     let report = json!({
         "node": fleet.node,
@@ -167,7 +167,7 @@ fn report(fleet: &Fleet, board: &Board) {
         "server": session.as_ref().ok().map(|session| &session.server),
         "error": session.as_ref().err(),
     });
-    board.report("fleet", report);
+    reports.report("fleet", report);
 }
 
 #[derive(Debug)]

@@ -73,7 +73,7 @@ impl Fleet {
             records: Mutex::default(),
             served: watch::Sender::default(),
         });
-        tokio::spawn(link::keep_up(Arc::clone(&fleet), Arc::clone(&live.board)));
+        tokio::spawn(link::keep_up(Arc::clone(&fleet), Arc::clone(&live.reports)));
         let connected = link::Connected(Arc::downgrade(&fleet));
         live.register("fleet_connected", "Whether NATS can be used", connected);
         fleet

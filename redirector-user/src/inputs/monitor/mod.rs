@@ -114,10 +114,10 @@ impl Monitor {
 
     /// Sets or clears the standing warning about one aspect of a dCDN.
     fn warn(&self, aspect: &str, dcdn: &str, warning: Option<String>) {
-        let (board, subject) = (&self.live.board, format!("{aspect} {dcdn}"));
+        let (reports, subject) = (&self.live.reports, format!("{aspect} {dcdn}"));
         match warning {
-            Some(warning) => board.warn(&subject, format!("dCDN {dcdn}: {warning}")),
-            None => board.clear_warning(&subject),
+            Some(warning) => reports.warn(&subject, format!("dCDN {dcdn}: {warning}")),
+            None => reports.clear_warning(&subject),
         }
     }
 }

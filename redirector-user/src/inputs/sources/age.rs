@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::edition::Label;
 use crate::live::{
-    Board,
+    Reports,
     state::{Kind, Store},
 };
 
@@ -56,8 +56,8 @@ pub fn set_retired(state: &mut DcdnState, retired: bool) {
 }
 
 /// When a stored edition was last vouched for.
-pub fn last_checked(store: &Store, dcdn: &str, label: &Label, board: &Board) -> u64 {
-    let check = store.read::<Check>(CHECKS, dcdn, board);
+pub fn last_checked(store: &Store, dcdn: &str, label: &Label, reports: &Reports) -> u64 {
+    let check = store.read::<Check>(CHECKS, dcdn, reports);
     let check = check.filter(|check| check.meta.version == label.version);
     check.map_or(0, |c| c.meta.checked).max(label.updated)
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::context::{Context, blocking, to_the_end};
 use crate::live::{
-    Board, Draft,
+    Draft, Reports,
     state::{Kind, Store},
 };
 
@@ -29,16 +29,16 @@ pub struct Drains {
 }
 
 /// Gives the dCDNs that are new to a draft their stored state.
-pub fn load(draft: &mut Draft, store: &Store, board: &Board) {
-    for (name, drain) in read(store, board) {
+pub fn load(draft: &mut Draft, store: &Store, reports: &Reports) {
+    for (name, drain) in read(store, reports) {
         if draft.config.dcdn(&name).is_some() && !draft.inputs.dcdns.contains_key(&name) {
             draft.inputs.dcdn(&name).drained = drain.drained;
         }
     }
 }
 
-fn read(store: &Store, board: &Board) -> Stored {
-    let record = store.read(DRAINS, RECORD, board);
+fn read(store: &Store, reports: &Reports) -> Stored {
+    let record = store.read(DRAINS, RECORD, reports);
     record.map(|record| record.meta).unwrap_or_default()
 }
 
@@ -46,12 +46,12 @@ impl Drains {
     pub fn new(context: &Arc<Context>) -> Arc<Self> {
         Arc::new(Self {
             context: Arc::clone(context),
-            stored: read(&context.store, &context.live.board).into(),
+            stored: read(&context.store, &context.live.reports).into(),
         })
     }
 
-    pub fn board(&self) -> &Board {
-        &self.context.live.board
+    pub fn reports(&self) -> &Reports {
+        &self.context.live.reports
     }
 
     pub async fn get(&self, name: &str) -> Drain {

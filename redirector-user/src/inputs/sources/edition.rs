@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     live::{
-        Board,
+        Reports,
         state::{Kind, Record, Store},
     },
     transport::client::redacted,
@@ -109,8 +109,8 @@ impl Edition {
     }
 
     /// The last good edition that was stored for a dCDN from this source.
-    pub fn stored(store: &Store, dcdn: &str, source: &Source, board: &Board) -> Option<Self> {
-        let Record::<Label> { meta, body } = store.read(ADVERTISEMENTS, dcdn, board)?;
+    pub fn stored(store: &Store, dcdn: &str, source: &Source, reports: &Reports) -> Option<Self> {
+        let Record::<Label> { meta, body } = store.read(ADVERTISEMENTS, dcdn, reports)?;
         (meta.source == *source).then(|| Self {
             label: meta,
             body: body.into(),

@@ -16,7 +16,7 @@ use super::{
     edition::version,
     watch::Watcher,
 };
-use crate::live::{Board, Draft};
+use crate::live::{Draft, Reports};
 
 const SECTION: &str = "geo";
 
@@ -27,14 +27,14 @@ struct Database {
     version: Option<String>,
 }
 
-pub fn load(draft: &mut Draft, board: &Board, purpose: Purpose) -> anyhow::Result<()> {
+pub fn load(draft: &mut Draft, reports: &Reports, purpose: Purpose) -> anyhow::Result<()> {
     let paths = &draft.config.geo.databases;
     let mut databases = identify(paths);
     let geo = match Geo::load(paths) {
         Ok(geo) => geo,
         Err(cause) if purpose.is_strict() => return Err(cause),
         Err(cause) => {
-            warn(board, &cause);
+            warn(reports, &cause);
             let usable = |path: &&PathBuf| Geo::load(std::slice::from_ref(path)).is_ok();
             let usable: Vec<_> = paths.iter().filter(usable).cloned().collect();
             databases = identify(&usable);
@@ -42,7 +42,7 @@ pub fn load(draft: &mut Draft, board: &Board, purpose: Purpose) -> anyhow::Resul
         }
     };
     if purpose != Purpose::Reload {
-        post(board, &databases, &geo);
+        post(reports, &databases, &geo);
     }
     draft.inputs.geo = Arc::new(geo);
     Ok(())
@@ -52,15 +52,15 @@ pub async fn follow(context: Arc<Context>, paths: Vec<PathBuf>, watcher: Arc<Wat
     let mut watch = watcher.watch(paths.clone());
     loop {
         match refresh(&context, paths.clone()).await {
-            Ok(()) => context.live.board.clear_warning(SECTION),
-            Err(cause) => warn(&context.live.board, &cause),
+            Ok(()) => context.live.reports.clear_warning(SECTION),
+            Err(cause) => warn(&context.live.reports, &cause),
         }
         watch.changed().await;
     }
 }
 
 async fn refresh(context: &Context, paths: Vec<PathBuf>) -> anyhow::Result<()> {
-    let (known, read) = (posted(&context.live.board), paths.clone());
+    let (known, read) = (posted(&context.live.reports), paths.clone());
     let loaded = blocking(move || {
         let databases = Some(identify(&read)).filter(|new| known.as_ref() != Some(new))?;
         Some(Geo::load(&read).map(|geo| (databases, Arc::new(geo))))
@@ -75,7 +75,7 @@ async fn refresh(context: &Context, paths: Vec<PathBuf>) -> anyhow::Result<()> {
         }
     });
     update.await?;
-    post(&context.live.board, &databases, &geo);
+    post(&context.live.reports, &databases, &geo);
     Ok(())
 }
 
@@ -100,18 +100,18 @@ fn version_of(path: &Path) -> Option<String> {
     }
 }
 
-fn posted(board: &Board) -> Option<Vec<Database>> {
-    serde_json::from_value(board.sections().remove(SECTION)?).ok()
+fn posted(reports: &Reports) -> Option<Vec<Database>> {
+    serde_json::from_value(reports.sections().remove(SECTION)?).ok()
 }
 
-fn post(board: &Board, databases: &[Database], geo: &Geo) {
-    board.report(SECTION, databases);
+fn post(reports: &Reports, databases: &[Database], geo: &Geo) {
+    reports.report(SECTION, databases);
     match geo.warnings() {
-        [] => board.clear_warning("geo content"),
-        warnings => board.warn("geo content", warnings.join("; ")),
+        [] => reports.clear_warning("geo content"),
+        warnings => reports.warn("geo content", warnings.join("; ")),
     }
 }
 
-fn warn(board: &Board, cause: &anyhow::Error) {
-    board.warn(SECTION, format!("a geo database is not used: {cause:#}"));
+fn warn(reports: &Reports, cause: &anyhow::Error) {
+    reports.warn(SECTION, format!("a geo database is not used: {cause:#}"));
 }

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     inputs::fleet,
-    live::{Board, Draft, state::Store},
+    live::{Draft, Reports, state::Store},
     transport::client::Client,
 };
 
@@ -47,23 +47,23 @@ impl Purpose {
     }
 }
 
-/// Fills `draft.inputs`. A reload may yet be refused, so it leaves the board's reports as they are.
-pub fn load(draft: &mut Draft, board: &Board, purpose: Purpose) -> anyhow::Result<()> {
+/// Fills `draft.inputs`. A reload may yet be refused, so it leaves the reports's reports as they are.
+pub fn load(draft: &mut Draft, reports: &Reports, purpose: Purpose) -> anyhow::Result<()> {
     let config = Arc::clone(&draft.config);
     let store = purpose.store(&config);
     if purpose != Purpose::Check {
-        drains::load(draft, &store, board);
-        shared::cookie::load(draft, &store, board);
+        drains::load(draft, &store, reports);
+        shared::cookie::load(draft, &store, reports);
     }
     if let Some(fleet) = config.fleet.as_ref().filter(|_| purpose.is_strict()) {
         fleet::check(fleet)?;
     }
-    geo::load(draft, board, purpose)?;
+    geo::load(draft, reports, purpose)?;
     for dcdn in config.dcdns.iter().filter(|dcdn| !dcdn.surrogate) {
         let loader = Loader {
             dcdn,
             store: &store,
-            board,
+            reports,
             purpose,
         };
         let state = draft.inputs.dcdn(&dcdn.name);
@@ -76,7 +76,7 @@ pub fn load(draft: &mut Draft, board: &Board, purpose: Purpose) -> anyhow::Resul
 /// have refused them. Fails if the draft is refused without any.
 pub fn screen(
     draft: &mut Draft,
-    board: &Board,
+    reports: &Reports,
     purpose: Purpose,
     compile: impl Fn(&Draft) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
@@ -98,7 +98,7 @@ pub fn screen(
         let loader = Loader {
             dcdn,
             store,
-            board,
+            reports,
             purpose,
         };
         let stored = loader.stored(&source);
@@ -111,7 +111,8 @@ pub fn screen(
             held = None;
         }
         let held = held.as_ref().map(|(label, checked)| (label, *checked));
-        Report::new(&source, held, Some(printable(&format!("{cause:#}")))).post(board, &dcdn.name);
+        Report::new(&source, held, Some(printable(&format!("{cause:#}"))))
+            .post(reports, &dcdn.name);
     }
     Ok(())
 }
@@ -119,7 +120,7 @@ pub fn screen(
 struct Loader<'a> {
     dcdn: &'a Dcdn,
     store: &'a Store,
-    board: &'a Board,
+    reports: &'a Reports,
     purpose: Purpose,
 }
 
@@ -151,30 +152,30 @@ impl Loader<'_> {
         };
         if self.purpose != Purpose::Reload {
             let held = found.as_ref().map(|found| (&found.label, found.checked));
-            Report::new(&source, held, error).post(self.board, name);
+            Report::new(&source, held, error).post(self.reports, name);
         }
         self.put(state, found);
         Ok(())
     }
 
     fn is_running(&self, state: &DcdnState, source: &Source) -> bool {
-        let report = Report::posted(self.board, &self.dcdn.name);
+        let report = Report::posted(self.reports, &self.dcdn.name);
         state.advertisement.is_some() && report.is_some_and(|report| report.source == *source)
     }
 
     fn stored(&self, source: &Source) -> Option<Found> {
         let name = &self.dcdn.name;
-        let edition = Edition::stored(self.store, name, source, self.board)?;
+        let edition = Edition::stored(self.store, name, source, self.reports)?;
         let advertisement = edition
             .parse(&Advertisement::default())
             .inspect_err(|cause| {
                 let warning =
                     format!("dCDN {name}: its stored advertisement is not used: {cause:#}");
-                self.board.warn(&format!("stored {name}"), warning);
+                self.reports.warn(&format!("stored {name}"), warning);
             });
         Some(Found {
             advertisement: advertisement.ok()?,
-            checked: age::last_checked(self.store, name, &edition.label, self.board),
+            checked: age::last_checked(self.store, name, &edition.label, self.reports),
             label: edition.label,
         })
     }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::edition::{Label, Source};
-use crate::live::Board;
+use crate::live::Reports;
 
 const MEMBER: &str = "source";
 
@@ -34,26 +34,26 @@ impl Report {
         }
     }
 
-    pub fn posted(board: &Board, dcdn: &str) -> Option<Self> {
-        serde_json::from_value(board.dcdn(dcdn).remove(MEMBER)?).ok()
+    pub fn posted(reports: &Reports, dcdn: &str) -> Option<Self> {
+        serde_json::from_value(reports.dcdn(dcdn).remove(MEMBER)?).ok()
     }
 
-    pub fn post(&self, board: &Board, dcdn: &str) {
-        board.report_dcdn(dcdn, MEMBER, self);
+    pub fn post(&self, reports: &Reports, dcdn: &str) {
+        reports.report_dcdn(dcdn, MEMBER, self);
         let Some(error) = &self.error else {
-            return board.clear_warning(&subject(dcdn));
+            return reports.clear_warning(&subject(dcdn));
         };
         let outcome = match self.version {
             Some(_) => "its last good advertisement is kept",
             None => "it has no advertisement",
         };
         let warning = format!("dCDN {dcdn}: {}: {error}; {outcome}", self.source);
-        board.warn(&subject(dcdn), warning);
+        reports.warn(&subject(dcdn), warning);
     }
 
-    pub fn withdraw(board: &Board, dcdn: &str) {
-        board.report_dcdn(dcdn, MEMBER, ());
-        board.clear_warning(&subject(dcdn));
+    pub fn withdraw(reports: &Reports, dcdn: &str) {
+        reports.report_dcdn(dcdn, MEMBER, ());
+        reports.clear_warning(&subject(dcdn));
     }
 }
 

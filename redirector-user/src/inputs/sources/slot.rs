@@ -64,7 +64,7 @@ impl Slot {
 
     /// Takes note of a file's advertisement that the start put in the table.
     pub fn inherit(&self) {
-        let report = Report::posted(&self.context.live.board, &self.name);
+        let report = Report::posted(&self.context.live.reports, &self.name);
         let Some(report) = report.filter(|report| report.source.kind == SourceKind::File) else {
             return;
         };
@@ -105,7 +105,7 @@ impl Slot {
         let label = self.stored().filter(|_| !self.is_file())?.label;
         let Context { store, live, .. } = &*self.context;
         Some(Held {
-            checked: age::last_checked(store, &self.name, &label, &live.board),
+            checked: age::last_checked(store, &self.name, &label, &live.reports),
             label,
             advertisement,
         })
@@ -114,7 +114,7 @@ impl Slot {
     /// The edition on disk. Blocks.
     pub fn stored(&self) -> Option<Edition> {
         let Context { store, live, .. } = &*self.context;
-        Edition::stored(store, &self.name, &self.source, &live.board)
+        Edition::stored(store, &self.name, &self.source, &live.reports)
     }
 
     pub fn held(&self) -> Option<Held> {
@@ -354,10 +354,10 @@ impl Slot {
     }
 
     fn note_write(&self, outcome: anyhow::Result<()>) {
-        let (board, subject) = (&self.context.live.board, format!("stored {}", self.name));
+        let (reports, subject) = (&self.context.live.reports, format!("stored {}", self.name));
         match outcome {
-            Ok(()) => board.clear_warning(&subject),
-            Err(cause) => board.warn(&subject, format!("dCDN {}: {cause:#}", self.name)),
+            Ok(()) => reports.clear_warning(&subject),
+            Err(cause) => reports.warn(&subject, format!("dCDN {}: {cause:#}", self.name)),
         }
     }
 
@@ -367,7 +367,7 @@ impl Slot {
         if self.is_configured() {
             let held = state.held.as_ref().map(|held| (&held.label, held.checked));
             Report::new(&self.source, held, state.error.clone())
-                .post(&self.context.live.board, &self.name);
+                .post(&self.context.live.reports, &self.name);
         }
     }
 

@@ -69,7 +69,7 @@ impl Sources {
             let keep = source.as_ref() == Some(&intake.slot.source);
             if !keep {
                 tasks.dcdns.remove(name);
-                Report::withdraw(&self.context.live.board, name);
+                Report::withdraw(&self.context.live.reports, name);
             }
             keep
         });

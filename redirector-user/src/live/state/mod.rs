@@ -16,7 +16,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Serialize, de::DeserializeOwned};
 
 pub use self::record::{Fault, Kind, Record};
-use crate::live::Board;
+use crate::live::Reports;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
@@ -56,7 +56,7 @@ impl Store {
         &self,
         kind: Kind,
         name: &str,
-        board: &Board,
+        reports: &Reports,
     ) -> Option<Record<M>> {
         let path = self.path(kind, name);
         let problem = match fs::read(&path).map(|bytes| kind.decode(bytes)) {
@@ -67,7 +67,7 @@ impl Store {
             Ok(Err(fault)) => format!("is damaged: {fault}{}", self.set_aside(&path)),
         };
         let warning = format!("the state file {} {problem}", path.display());
-        board.warn(&format!("state {}/{name}", kind.name), warning);
+        reports.warn(&format!("state {}/{name}", kind.name), warning);
         None
     }
 
@@ -176,9 +176,9 @@ mod tests {
     #[test]
     fn a_record_is_private_and_stays_in_its_folder() {
         let folder = tempfile::tempdir().unwrap();
-        let (store, board) = (Store::new(folder.path()), Board::default());
+        let (store, reports) = (Store::new(folder.path()), Reports::default());
         store.write(NOTES, "../a", &7, b"one\ntwo").unwrap();
-        let record: Record<u32> = store.read(NOTES, "../a", &board).unwrap();
+        let record: Record<u32> = store.read(NOTES, "../a", &reports).unwrap();
         assert_eq!((record.meta, &record.body[..]), (7, &b"one\ntwo"[..]));
         let file = folder.path().join("notes/..%2Fa.record");
         assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
@@ -187,23 +187,23 @@ mod tests {
     #[test]
     fn a_damaged_record_is_reported_and_set_aside() {
         let folder = tempfile::tempdir().unwrap();
-        let (store, board) = (Store::new(folder.path()), Board::default());
+        let (store, reports) = (Store::new(folder.path()), Reports::default());
         store.write(NOTES, "a", &7, b"body").unwrap();
         let path = store.path(NOTES, "a");
         fs::write(&path, "\0\0\0").unwrap();
         let onlooker = Store::read_only(folder.path());
-        assert!(onlooker.read::<u32>(NOTES, "a", &board).is_none() && path.exists());
-        assert!(store.read::<u32>(NOTES, "a", &board).is_none() && !path.exists());
-        assert!(board.warnings()[0].contains("a.damaged"));
+        assert!(onlooker.read::<u32>(NOTES, "a", &reports).is_none() && path.exists());
+        assert!(store.read::<u32>(NOTES, "a", &reports).is_none() && !path.exists());
+        assert!(reports.warnings()[0].contains("a.damaged"));
     }
 
     #[test]
     fn a_record_of_a_later_release_survives_a_write() {
         let folder = tempfile::tempdir().unwrap();
-        let (store, board) = (Store::new(folder.path()), Board::default());
+        let (store, reports) = (Store::new(folder.path()), Reports::default());
         store.write(Kind::new("notes", 2), "a", &2, b"").unwrap();
         let newer = fs::read(store.path(NOTES, "a")).unwrap();
-        assert!(store.read::<u32>(NOTES, "a", &board).is_none());
+        assert!(store.read::<u32>(NOTES, "a", &reports).is_none());
         store.write(NOTES, "a", &1, b"").unwrap();
         let spared = fs::read(folder.path().join("notes/a.format-2")).unwrap();
         assert_eq!(spared, newer);

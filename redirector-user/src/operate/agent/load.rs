@@ -9,7 +9,7 @@ use crate::{
         monitor,
         sources::{self, Purpose},
     },
-    live::{Board, Draft, Snapshot},
+    live::{Draft, Reports, Snapshot},
     peers::{downstream, ri},
     servers::{dns, http, peering},
 };
@@ -21,10 +21,10 @@ pub struct Offline {
 }
 
 pub fn offline(path: &Path, purpose: Purpose) -> anyhow::Result<Offline> {
-    let (board, mut draft) = (Board::default(), Draft::new(Config::load(path)?)?);
-    inputs(&mut draft, &board, purpose)?;
-    let snapshot = first_snapshot(draft, &board, purpose)?;
-    let warnings = board
+    let (reports, mut draft) = (Reports::default(), Draft::new(Config::load(path)?)?);
+    inputs(&mut draft, &reports, purpose)?;
+    let snapshot = first_snapshot(draft, &reports, purpose)?;
+    let warnings = reports
         .warnings()
         .into_iter()
         .chain(snapshot.table.warnings.iter().cloned())
@@ -32,7 +32,7 @@ pub fn offline(path: &Path, purpose: Purpose) -> anyhow::Result<Offline> {
     Ok(Offline { snapshot, warnings })
 }
 
-pub(super) fn inputs(draft: &mut Draft, board: &Board, purpose: Purpose) -> anyhow::Result<()> {
+pub(super) fn inputs(draft: &mut Draft, reports: &Reports, purpose: Purpose) -> anyhow::Result<()> {
     if purpose.is_strict() {
         for check in [
             dns::check_secrets,
@@ -48,16 +48,16 @@ pub(super) fn inputs(draft: &mut Draft, board: &Board, purpose: Purpose) -> anyh
         // First, as a fleet's secret replaces the node's own.
         dns::load_secrets(draft)?;
     }
-    sources::load(draft, board, purpose)?;
-    downstream::load(draft, board, purpose)?;
-    ri::load(draft, board, purpose);
+    sources::load(draft, reports, purpose)?;
+    downstream::load(draft, reports, purpose)?;
+    ri::load(draft, reports, purpose);
     Ok(())
 }
 
 /// An advertisement that reads well but cannot be compiled must not keep the router from starting.
 pub(super) fn first_snapshot(
     mut draft: Draft,
-    board: &Board,
+    reports: &Reports,
     purpose: Purpose,
 ) -> anyhow::Result<Snapshot> {
     let compile = |draft: &Draft| {
@@ -67,7 +67,9 @@ pub(super) fn first_snapshot(
     };
     match compile(&draft) {
         Err(_) if !purpose.is_strict() => {
-            sources::screen(&mut draft, board, purpose, |draft| compile(draft).map(drop))?;
+            sources::screen(&mut draft, reports, purpose, |draft| {
+                compile(draft).map(drop)
+            })?;
             compile(&draft)
         }
         compiled => compiled,

@@ -26,7 +26,7 @@ use crate::{
         monitor,
         sources::{self, Purpose, Sources},
     },
-    live::{Board, Draft, Live},
+    live::{Draft, Live, Reports},
     operate::{
         admin::{self, Vitals},
         status::TableSize,
@@ -125,12 +125,15 @@ impl Agent {
             admin::start(admin.listen, &vitals)?;
         }
         stage("Reading zones, geo databases and advertisements");
-        let board = Arc::new(Board::default());
+        let reports = Arc::new(Reports::default());
         let mut draft = Draft::new(config)?;
-        load::inputs(&mut draft, &board, Purpose::Start)?;
+        load::inputs(&mut draft, &reports, Purpose::Start)?;
         let started_with = Arc::clone(&draft.config);
         stage("Compiling the table");
-        let live = Live::start(load::first_snapshot(draft, &board, Purpose::Start)?, board)?;
+        let live = Live::start(
+            load::first_snapshot(draft, &reports, Purpose::Start)?,
+            reports,
+        )?;
         live.current()
             .table
             .warnings

@@ -27,20 +27,20 @@ impl Agent {
     /// Returns once the new table answers.
     pub(super) async fn reload(&self) -> anyhow::Result<Reloaded> {
         let _alone = self.reloading.lock().await;
-        let board = &self.live.board;
+        let reports = &self.live.reports;
         let applied = self.announcing_reload(self.apply_configuration()).await;
         let needs_restart = applied.inspect_err(|cause| {
-            board.warn(
+            reports.warn(
                 "reload",
                 format!(
                     "the last reload was refused, and the configuration before it stays: {cause:#}"
                 ),
             );
         })?;
-        board.clear_warning("reload");
+        reports.clear_warning("reload");
         match &needs_restart[..] {
-            [] => board.clear_warning("restart"),
-            keys => board.warn(
+            [] => reports.clear_warning("restart"),
+            keys => reports.warn(
                 "restart",
                 format!("a restart is needed to apply {}", keys.join(", ")),
             ),
@@ -63,10 +63,10 @@ impl Agent {
             anyhow::Ok((Draft::new(config)?, keys))
         };
         let (new, keys) = spawn_blocking(read).await??;
-        let board = Arc::clone(&self.live.board);
+        let reports = Arc::clone(&self.live.reports);
         let change = move |draft: &mut Draft| {
             (draft.config, draft.zones) = (Arc::clone(&new.config), Arc::clone(&new.zones));
-            load::inputs(draft, &board, Purpose::Reload)
+            load::inputs(draft, &reports, Purpose::Reload)
         };
         self.live.try_update(change).await?;
         Ok(keys)

@@ -126,7 +126,7 @@ impl Status {
                     .slots
                     .get(&dcdn.name)
                     .map_or(0, |&slot| answers(slot)),
-                sections: owned_keys(live.board.dcdn(&dcdn.name)),
+                sections: owned_keys(live.reports.dcdn(&dcdn.name)),
             }
         });
         Self {
@@ -144,7 +144,7 @@ impl Status {
             },
             dcdns: dcdns.collect(),
             warnings: warnings(live),
-            sections: owned_keys(live.board.sections()),
+            sections: owned_keys(live.reports.sections()),
             xdp,
         }
     }
@@ -154,7 +154,7 @@ impl Status {
 pub fn warnings(live: &Live) -> Vec<String> {
     let (xdp, snapshot) = (live.fast_path.report(), live.current());
     xdp.warnings()
-        .chain(live.board.warnings())
+        .chain(live.reports.warnings())
         .chain(snapshot.table.warnings.iter().cloned())
         .collect()
 }

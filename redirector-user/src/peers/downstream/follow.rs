@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     live::{
-        Board,
+        Reports,
         state::{Kind, Store},
     },
     transport::{
@@ -57,8 +57,8 @@ struct Meta {
 }
 
 /// The last good metadata, if it came from where the uCDN's comes from now.
-pub fn stored(ucdn: &Ucdn, store: &Store, board: &Board) -> Option<Vec<Listed>> {
-    let record = store.read::<Meta>(RECORD, &ucdn.name, board)?;
+pub fn stored(ucdn: &Ucdn, store: &Store, reports: &Reports) -> Option<Vec<Listed>> {
+    let record = store.read::<Meta>(RECORD, &ucdn.name, reports)?;
     let index = (record.meta.source == source(ucdn)).then(|| metadata::decode(record.body))?;
     metadata::parse(&index.ok()?).ok()
 }
@@ -102,9 +102,9 @@ pub async fn run(downstream: Arc<Downstream>, config: Arc<Config>, index: usize)
     };
     downstream.report(&ucdn.name, Some(follower.report.clone()));
     let Some(metadata) = &ucdn.metadata else {
-        let board = &downstream.live.board;
-        Subject::Metadata.set(ucdn, board, None);
-        return hosts::accept(&config, ucdn, &hosts::configured(ucdn)).warn(ucdn, board);
+        let reports = &downstream.live.reports;
+        Subject::Metadata.set(ucdn, reports, None);
+        return hosts::accept(&config, ucdn, &hosts::configured(ucdn)).warn(ucdn, reports);
     };
     if let Some(path) = &metadata.file {
         follower.watch(path).await;
@@ -207,7 +207,7 @@ impl Follower<'_> {
         let (live, name) = (&self.downstream.live, self.ucdn.name.clone());
         let (config, at, entries) = (Arc::clone(self.config), self.index, Arc::clone(&listed));
         let accepted = blocking(move || hosts::accept(&config, &config.ucdns[at], &entries)).await;
-        accepted.warn(self.ucdn, &live.board);
+        accepted.warn(self.ucdn, &live.reports);
         let count = accepted.count();
         if live.current().inputs.ucdn_hosts.get(&name) != Some(&accepted.hosts) {
             let (config, name) = (Arc::clone(self.config), name.clone());
@@ -244,8 +244,8 @@ impl Follower<'_> {
             let now = humantime::format_rfc3339_seconds(SystemTime::now());
             self.report.checked = Some(now.to_string());
         }
-        let board = &self.downstream.live.board;
-        Subject::Metadata.set(self.ucdn, board, self.report.last_error.clone());
+        let reports = &self.downstream.live.reports;
+        Subject::Metadata.set(self.ucdn, reports, self.report.last_error.clone());
         self.downstream
             .report(&self.ucdn.name, Some(self.report.clone()));
     }

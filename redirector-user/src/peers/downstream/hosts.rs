@@ -18,7 +18,7 @@ use redirector_routing::config::{
 };
 
 use super::{Subject, metadata::Listed};
-use crate::live::Board;
+use crate::live::Reports;
 
 #[derive(Default)]
 pub struct Accepted {
@@ -34,7 +34,7 @@ impl Accepted {
             .partition_point(|host| host.http_default.is_some())
     }
 
-    pub fn warn(&self, ucdn: &Ucdn, board: &Board) {
+    pub fn warn(&self, ucdn: &Ucdn, reports: &Reports) {
         let warning = self
             .skipped
             .first()
@@ -42,7 +42,7 @@ impl Accepted {
                 0 => first.clone(),
                 more => format!("{first} (and {more} more are skipped)"),
             });
-        Subject::Hosts.set(ucdn, board, warning);
+        Subject::Hosts.set(ucdn, reports, warning);
     }
 }
 

@@ -34,7 +34,7 @@ pub use self::{
 use self::{offer::Offer, publisher::Publisher};
 use crate::{
     inputs::sources::Purpose,
-    live::{Board, Draft, Live},
+    live::{Draft, Live, Reports},
     transport::{
         client::Client,
         server::{Connection, Request, Response, text},
@@ -45,7 +45,7 @@ use crate::{
 const FILE_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Fills `draft.inputs` from the configuration, local files and stored metadata.
-pub fn load(draft: &mut Draft, board: &Board, purpose: Purpose) -> anyhow::Result<()> {
+pub fn load(draft: &mut Draft, reports: &Reports, purpose: Purpose) -> anyhow::Result<()> {
     let config = Arc::clone(&draft.config);
     for surrogate in &config.surrogates {
         let advertisement = Arc::new(surrogates::advertisement(surrogate));
@@ -53,7 +53,7 @@ pub fn load(draft: &mut Draft, board: &Board, purpose: Purpose) -> anyhow::Resul
     }
     draft.inputs.ucdn_hosts.clear();
     for ucdn in &config.ucdns {
-        load_ucdn(draft, ucdn, board, purpose).with_context(|| format!("uCDN {}", ucdn.name))?;
+        load_ucdn(draft, ucdn, reports, purpose).with_context(|| format!("uCDN {}", ucdn.name))?;
     }
     Ok(())
 }
@@ -61,7 +61,7 @@ pub fn load(draft: &mut Draft, board: &Board, purpose: Purpose) -> anyhow::Resul
 fn load_ucdn(
     draft: &mut Draft,
     ucdn: &Ucdn,
-    board: &Board,
+    reports: &Reports,
     purpose: Purpose,
 ) -> anyhow::Result<()> {
     let (is_strict, store) = (purpose.is_strict(), purpose.store(&draft.config));
@@ -71,17 +71,17 @@ fn load_ucdn(
         Some(Err(cause)) if is_strict => return Err(cause),
         None if ucdn.metadata.is_none() => hosts::configured(ucdn),
         _ if purpose == Purpose::Check => Vec::new(),
-        _ => follow::stored(ucdn, &store, board).unwrap_or_default(),
+        _ => follow::stored(ucdn, &store, reports).unwrap_or_default(),
     };
     let accepted = hosts::accept(&draft.config, ucdn, &listed);
     if purpose != Purpose::Reload {
-        accepted.warn(ucdn, board);
+        accepted.warn(ucdn, reports);
     }
     if is_strict {
         Client::check(&ucdn.access())?;
         let offer = Offer::read(&draft.config, ucdn, &accepted.hosts)?;
         if purpose == Purpose::Check {
-            offer.warn(ucdn, board);
+            offer.warn(ucdn, reports);
         }
     }
     draft
@@ -163,7 +163,7 @@ impl Downstream {
             publishers.remove(&gone.name);
             self.report(&gone.name, None);
             for subject in [Subject::Metadata, Subject::Hosts, Subject::Offer] {
-                subject.set(gone, &self.live.board, None);
+                subject.set(gone, &self.live.reports, None);
             }
         }
         let mut tasks = Vec::new();
@@ -185,7 +185,7 @@ impl Downstream {
         let mut reports = lock(&self.reports);
         reports.remove(ucdn);
         reports.extend(report.map(|report| (ucdn.to_owned(), report)));
-        (self.live.board).report("ucdns", reports.values().collect::<Vec<_>>());
+        (self.live.reports).report("ucdns", reports.values().collect::<Vec<_>>());
     }
 }
 
@@ -204,11 +204,11 @@ enum Subject {
 }
 
 impl Subject {
-    fn set(self, ucdn: &Ucdn, board: &Board, warning: Option<String>) {
+    fn set(self, ucdn: &Ucdn, reports: &Reports, warning: Option<String>) {
         let subject = format!("ucdn {} {self:?}", ucdn.name);
         match warning {
-            Some(warning) => board.warn(&subject, format!("uCDN {}: {warning}", ucdn.name)),
-            None => board.clear_warning(&subject),
+            Some(warning) => reports.warn(&subject, format!("uCDN {}: {warning}", ucdn.name)),
+            None => reports.clear_warning(&subject),
         }
     }
 }

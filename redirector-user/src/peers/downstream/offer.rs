@@ -22,7 +22,7 @@ use redirector_routing::config::{
 use serde_json::{Value, json};
 
 use super::{Subject, hosts::alias};
-use crate::live::Board;
+use crate::live::Reports;
 
 /// The PID of the addresses that no other has (RFC 7285 §11.2.2 wants a complete map).
 const DEFAULT_PID: &str = "default";
@@ -61,9 +61,9 @@ impl Offer {
         Ok(offer)
     }
 
-    pub fn warn(&self, ucdn: &Ucdn, board: &Board) {
+    pub fn warn(&self, ucdn: &Ucdn, reports: &Reports) {
         let warning = (!self.warnings.is_empty()).then(|| self.warnings.join("; "));
-        Subject::Offer.set(ucdn, board, warning);
+        Subject::Offer.set(ucdn, reports, warning);
     }
 
     /// The PIDs that footprints name.

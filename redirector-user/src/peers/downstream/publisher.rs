@@ -71,14 +71,14 @@ impl Publisher {
 
     /// A bad file leaves the last good publication in place.
     async fn publish(&self, live: &Live, snapshot: Arc<Snapshot>, index: usize) {
-        let (board, keep_alive) = (Arc::clone(&live.board), self.keep_alive);
+        let (reports, keep_alive) = (Arc::clone(&live.reports), self.keep_alive);
         let made = blocking(move || {
             let ucdn = &snapshot.config.ucdns[index];
             let hosts = snapshot.inputs.ucdn_hosts.get(&ucdn.name);
             let offer = Offer::read(&snapshot.config, ucdn, hosts.map_or(&[], Vec::as_slice));
-            let fail = |cause| Subject::Offer.set(ucdn, &board, Some(format!("{cause:#}")));
+            let fail = |cause| Subject::Offer.set(ucdn, &reports, Some(format!("{cause:#}")));
             let offer = offer.map_err(fail).ok()?;
-            offer.warn(ucdn, &board);
+            offer.warn(ucdn, &reports);
             Some(Publication::new(
                 offer,
                 Arc::clone(&snapshot.inputs.geo),

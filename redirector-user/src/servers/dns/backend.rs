@@ -38,10 +38,10 @@ pub async fn forward(live: &Live, query: &Query, out: &mut Vec<u8>) -> Outcome {
         Some(backend) => timeout(TIMEOUT, exchange(&config.dns, backend, query))
             .await
             .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
-            .inspect(|_| live.board.clear_warning(WARNING))
+            .inspect(|_| live.reports.clear_warning(WARNING))
             .inspect_err(|cause| {
                 let warning = format!("the backend {backend} does not answer ({cause}), so its names get SERVFAIL; check that it runs there");
-                live.board.warn(WARNING, warning);
+                live.reports.warn(WARNING, warning);
             })
             .ok(),
         None => None,

@@ -9,7 +9,7 @@ use redirector_routing::config::Config;
 use ring::rand::SystemRandom;
 
 use crate::live::{
-    Board, Draft,
+    Draft, Reports,
     state::{Kind, Store},
 };
 
@@ -72,7 +72,7 @@ fn read(path: &Path) -> Result<Secrets> {
 
 /// This node's own random secret. One that cannot be stored only costs clients a new cookie after a restart.
 fn own(store: &Store) -> Result<Secrets> {
-    let stored = store.read::<()>(STORED, NAME, &Board::default());
+    let stored = store.read::<()>(STORED, NAME, &Reports::default());
     let bytes: [u8; size_of::<Secret>()] =
         match stored.and_then(|record| record.body[..].try_into().ok()) {
             Some(bytes) => bytes,

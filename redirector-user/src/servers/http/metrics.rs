@@ -128,14 +128,14 @@ impl Metrics {
         ] {
             live.register(name, help, View(Arc::clone(&metrics), series));
         }
-        let (board, counts) = (Arc::clone(&live.board), Arc::clone(&metrics));
+        let (reports, counts) = (Arc::clone(&live.reports), Arc::clone(&metrics));
         let report = move || {
             let status = json!({
                 "requests": counts.requests(),
                 "redirects": counts.redirects(),
                 "connections": counts.server.connections(),
             });
-            board.report("http", status);
+            reports.report("http", status);
         };
         report();
         tokio::spawn(async move {

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     base::text::excerpt,
-    fci::{self, Advertisement, NetworkMap, TreeMemo},
+    fci::{self, Advertisement, NetworkMap, TreeFootprintCache},
 };
 
 pub struct Mirror {
@@ -22,7 +22,7 @@ pub struct Mirror {
     /// The network map as read, until it next changes.
     pids: Option<Arc<NetworkMap>>,
     /// The footprints as read, of the capabilities that have not changed since.
-    memo: TreeMemo,
+    cache: TreeFootprintCache,
     /// There are changes that have not been handed out.
     pending: bool,
     pub control_uri: Option<String>,
@@ -50,7 +50,7 @@ impl Mirror {
             advertisement: substream(&plan.advertisement),
             network_map: plan.network_map.as_ref().map(substream),
             pids: None,
-            memo: TreeMemo::default(),
+            cache: TreeFootprintCache::default(),
             pending: true,
             control_uri: None,
         }
@@ -69,7 +69,7 @@ impl Mirror {
                 map.apply(&media_type, data, |_| ())
             }
             _ if self.advertisement.id == id => {
-                (self.advertisement).apply(&media_type, data, |at| forget(&mut self.memo, at))
+                (self.advertisement).apply(&media_type, data, |at| forget(&mut self.cache, at))
             }
             // What is not of ALTO at all, such as a proxy's ping.
             _ if id.is_empty() && !media_type.contains('/') => return Ok(()),
@@ -110,7 +110,7 @@ impl Mirror {
             self.pids = Some(Arc::new(network_map::read(map.value())?));
         }
         let mut advertisement =
-            fci::from_value_again(settled.advertisement.value(), &mut self.memo)?;
+            fci::from_value_again(settled.advertisement.value(), &mut self.cache)?;
         advertisement.network_map = self.pids.clone();
         Ok(advertisement)
     }
@@ -131,12 +131,12 @@ impl Mirror {
 }
 
 /// Forgets the footprints that a change at this pointer can alter or renumber.
-fn forget(memo: &mut TreeMemo, pointer: &str) {
+fn forget(cache: &mut TreeFootprintCache, pointer: &str) {
     let inside = pointer.strip_prefix("/cdni-advertisement/capabilities-with-footprints/");
     match inside.and_then(|rest| rest.split_once('/')?.0.parse().ok()) {
-        Some(capability) => memo.forget(capability),
+        Some(capability) => cache.forget(capability),
         None if inside == Some("-") || pointer.split('/').nth(1) == Some("meta") => {}
-        None => *memo = TreeMemo::default(),
+        None => *cache = TreeFootprintCache::default(),
     }
 }
 

@@ -4,8 +4,8 @@ use serde_json::Value;
 
 use super::{
     Advertisement, Capability, RedirectionMode, capacity, footprint,
+    footprint_cache::{TextFootprintCache, TreeFootprintCache},
     json::{Kind, Node, Object, Result, resembles},
-    memo::{TextMemo, TreeMemo},
     reader::Reader,
     target,
 };
@@ -19,14 +19,14 @@ const TELEMETRY: &str = "fci.telemetry";
 
 /// Reads an RFC 8008 document, a list of them, or an ALTO CDNI advertisement (RFC 9241 §3.6).
 pub fn parse(text: &str) -> Result<Advertisement> {
-    read_text(text, &mut Reader::default(), TextMemo::default())
+    read_text(text, &mut Reader::default(), TextFootprintCache::default())
 }
 
 /// Gives what [`parse`] does, and sooner the more of its footprints are written as they were before.
 pub fn parse_after(text: &str, before: &Advertisement) -> Result<Advertisement> {
-    let quickly = before.memo.abridge(text).and_then(|abridged| {
+    let quickly = before.cache.abridge(text).and_then(|abridged| {
         let mut reader = Reader::knowing(abridged.lists);
-        let advertisement = read_text(&abridged.text, &mut reader, abridged.memo).ok()?;
+        let advertisement = read_text(&abridged.text, &mut reader, abridged.cache).ok()?;
         reader.given.is_empty().then_some(advertisement)
     });
     // An error, too, must be found in the whole text, to have the right line.
@@ -35,22 +35,26 @@ pub fn parse_after(text: &str, before: &Advertisement) -> Result<Advertisement> 
 
 /// Like [`parse`], for a document that is held as a tree. Errors have no line.
 pub fn from_value(value: &Value) -> Result<Advertisement> {
-    from_value_again(value, &mut TreeMemo::default())
+    from_value_again(value, &mut TreeFootprintCache::default())
 }
 
-/// Like [`from_value`], without reading the footprints that the memo still holds.
-pub fn from_value_again(value: &Value, memo: &mut TreeMemo) -> Result<Advertisement> {
-    let mut reader = Reader::knowing(std::mem::take(&mut memo.0));
+/// Like [`from_value`], without reading the footprints that the cache still holds.
+pub fn from_value_again(value: &Value, cache: &mut TreeFootprintCache) -> Result<Advertisement> {
+    let mut reader = Reader::knowing(std::mem::take(&mut cache.0));
     let advertisement = read(&Node::from_tree(value), &mut reader);
-    memo.0 = reader.in_tree;
+    cache.0 = reader.in_tree;
     advertisement
 }
 
-fn read_text(text: &str, reader: &mut Reader, mut memo: TextMemo) -> Result<Advertisement> {
+fn read_text(
+    text: &str,
+    reader: &mut Reader,
+    mut cache: TextFootprintCache,
+) -> Result<Advertisement> {
     let advertisement = read(&Node::from_text(text)?, reader)?;
-    memo.extend(text, std::mem::take(&mut reader.in_text));
+    cache.extend(text, std::mem::take(&mut reader.in_text));
     Ok(Advertisement {
-        memo,
+        cache,
         ..advertisement
     })
 }

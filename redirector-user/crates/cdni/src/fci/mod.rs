@@ -5,8 +5,8 @@ mod cidr;
 mod document;
 mod error;
 mod footprint;
+mod footprint_cache;
 mod json;
-mod memo;
 mod model;
 mod reader;
 mod spelling;
@@ -18,7 +18,7 @@ mod tests;
 pub use self::{
     document::{from_value, from_value_again, parse, parse_after},
     error::ParseError,
-    memo::TreeMemo,
+    footprint_cache::TreeFootprintCache,
     model::*,
     spelling::respell,
 };

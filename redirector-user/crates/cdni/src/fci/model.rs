@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use super::memo::TextMemo;
+use super::footprint_cache::TextFootprintCache;
 use crate::base::{
     endpoint::{Endpoint, Host, Scheme},
     name::Pattern,
@@ -27,7 +27,7 @@ pub struct Advertisement {
     /// What was skipped, or read other than by the letter.
     pub warnings: Vec<String>,
     /// Makes the next version quicker to read.
-    pub memo: TextMemo,
+    pub cache: TextFootprintCache,
 }
 
 #[derive(Clone, Debug, PartialEq)]

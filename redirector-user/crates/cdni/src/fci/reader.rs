@@ -5,8 +5,8 @@ use std::{fmt::Display, ops::Range};
 
 use super::{
     Footprints, MAX_PREFIXES,
+    footprint_cache::{Known, Lists, TextFootprintCache},
     json::{Node, Result},
-    memo::{Known, Lists, TextMemo},
 };
 
 /// The most list entries besides prefixes: capabilities, footprints, hosts, codes and so on.
@@ -72,7 +72,7 @@ impl Reader {
             };
             let known = Known { footprints, counts };
             match place {
-                Some(place) if TextMemo::is_worth_keeping(place.len()) => {
+                Some(place) if TextFootprintCache::is_worth_keeping(place.len()) => {
                     self.in_text.push((place, known));
                 }
                 None if counts.prefixes > FEW_PREFIXES => drop(self.in_tree.insert(key, known)),

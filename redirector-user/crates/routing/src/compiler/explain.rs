@@ -10,7 +10,7 @@ use redirector_cdni::base::{
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Inputs, Memo, Model,
+    CompileCache, Inputs, Model,
     atoms::Atom,
     candidates::Fault,
     choose::{Loss, Situation},
@@ -74,11 +74,11 @@ pub fn explain(
     config: &Config,
     zones: &Zones,
     inputs: &Inputs,
-    (table, memo): (&Table, &Memo),
+    (table, cache): (&Table, &CompileCache),
     name: &Name,
     address: IpAddr,
 ) -> anyhow::Result<Explanation> {
-    let model = Model::new(config, zones, inputs, memo)?;
+    let model = Model::new(config, zones, inputs, cache)?;
     let position = model.hosts.names.find(name.wire());
     let Some(&position) = position.filter(|_| {
         Service::ALL

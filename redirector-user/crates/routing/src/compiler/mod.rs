@@ -7,7 +7,7 @@
 //! 5. [`choose`] applies the routing rules to each profile and atom.
 //! 6. [`routes`] merges atoms with the same choices into regions.
 //!
-//! Steps 1 and 4 grow with the number of prefixes, so they take over from a [`Memo`] what has not changed.
+//! Steps 1 and 4 grow with the number of prefixes, so they take over from a [`CompileCache`] what has not changed.
 
 mod atoms;
 mod candidates;
@@ -50,7 +50,7 @@ pub type Slots = BTreeMap<String, u16>;
 
 /// Work that went into a table. It makes the next one sooner, and never different.
 #[derive(Default)]
-pub struct Memo {
+pub struct CompileCache {
     /// By the dCDN's name.
     resolutions: BTreeMap<String, Resolutions>,
     /// By group.
@@ -62,12 +62,12 @@ pub fn compile(
     zones: &Zones,
     inputs: &Inputs,
     slots: &Slots,
-    memo: &Memo,
-) -> anyhow::Result<(Table, Memo)> {
-    let model = Model::new(config, zones, inputs, memo)?;
+    cache: &CompileCache,
+) -> anyhow::Result<(Table, CompileCache)> {
+    let model = Model::new(config, zones, inputs, cache)?;
     let (mut routes, mut overlays) = (Routes::new(&model), Vec::new());
     for group in groups::group(&model) {
-        let before = memo.overlays.get(overlays.len());
+        let before = cache.overlays.get(overlays.len());
         let overlay = Overlay::new(&group.coverages, &model.coverages, before)?;
         routes.add(&group, &overlay)?;
         overlays.push(overlay);
@@ -92,7 +92,7 @@ pub fn compile(
     let table = Table {
         hosts,
         routes,
-        guides: partitions.iter().map(|_| Default::default()).collect(),
+        search_trees: partitions.iter().map(|_| Default::default()).collect(),
         partitions,
         choices,
         access: access_classes(config),
@@ -103,7 +103,7 @@ pub fn compile(
     let resolutions = model.candidates.resolutions;
     Ok((
         table,
-        Memo {
+        CompileCache {
             resolutions,
             overlays,
         },
@@ -123,14 +123,14 @@ impl<'a> Model<'a> {
         config: &'a Config,
         zones: &Zones,
         inputs: &'a Inputs,
-        memo: &Memo,
+        cache: &CompileCache,
     ) -> anyhow::Result<Self> {
         let mut warnings = Warnings::default();
         let mut coverages = Coverages::new();
         let mut candidates = Candidates::new(
             config,
             inputs,
-            &memo.resolutions,
+            &cache.resolutions,
             &mut coverages,
             &mut warnings,
         )?;

@@ -1,9 +1,9 @@
 //! The immutable routing table that every protocol reads.
 
 mod choice;
-mod guide;
 pub mod location;
 pub mod records;
+mod search_tree;
 
 use std::sync::{Arc, OnceLock};
 
@@ -16,7 +16,7 @@ use redirector_cdni::base::{
 use redirector_common::image::access;
 
 pub use self::choice::{Choice, Offer, SHARES, Share, Target};
-use self::guide::Guide;
+use self::search_tree::SearchTree;
 use crate::config;
 
 /// Address to region. Its ranges' widest prefixes are the ECS scopes.
@@ -36,7 +36,7 @@ pub struct Table {
     /// Counted when first asked for, which keeps it out of the time to go live.
     pub prefix_count: OnceLock<usize>,
     /// By partition, each made when first asked for too.
-    pub guides: Vec<OnceLock<Guide>>,
+    pub search_trees: Vec<OnceLock<SearchTree>>,
 }
 
 /// A configured host, or a name under a wildcard host that is steered otherwise: one that an
@@ -121,8 +121,8 @@ impl Table {
             return (Prefix::ALL, route.cells[0]);
         };
         let partition = &self.partitions[at];
-        let guide = self.guides[at].get_or_init(|| Guide::new(partition));
-        let (range, region) = partition.at(guide.position(partition, address));
+        let tree = self.search_trees[at].get_or_init(|| SearchTree::new(partition));
+        let (range, region) = partition.at(tree.position(partition, address));
         (range.widest_around(address), route.cells[region as usize])
     }
 

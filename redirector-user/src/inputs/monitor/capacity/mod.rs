@@ -129,14 +129,17 @@ impl Watcher {
                 "telemetry": self.dcdn.telemetry.iter().zip(&self.errors).map(source).collect::<Value>(),
             })
         });
-        monitor.live.board.report_dcdn(name, CAPACITY, report);
+        monitor.live.reports.report_dcdn(name, CAPACITY, report);
     }
 }
 
 impl Drop for Watcher {
     fn drop(&mut self) {
         let (monitor, name) = (&self.monitor, &self.dcdn.name);
-        monitor.live.board.report_dcdn(name, CAPACITY, Value::Null);
+        monitor
+            .live
+            .reports
+            .report_dcdn(name, CAPACITY, Value::Null);
         monitor.warn(CAPACITY, name, None);
         monitor.metrics.share.remove(&labels(name, &[]));
         for outcome in ["read", "failed"] {

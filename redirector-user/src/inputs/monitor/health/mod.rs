@@ -172,7 +172,7 @@ impl Watcher {
         report["faults"] = faults.take(LISTED).collect();
         self.monitor
             .live
-            .board
+            .reports
             .report_dcdn(&self.name, "health", report);
         self.monitor.warn("health", &self.name, self.warning());
     }
@@ -201,7 +201,10 @@ impl Watcher {
 impl Drop for Watcher {
     fn drop(&mut self) {
         let (monitor, name) = (&self.monitor, &self.name);
-        monitor.live.board.report_dcdn(name, "health", Value::Null);
+        monitor
+            .live
+            .reports
+            .report_dcdn(name, "health", Value::Null);
         monitor.warn("health", name, None);
         for state in State::ALL {
             monitor

@@ -171,10 +171,10 @@ impl<'a> Feed<'a> {
 
 impl Notice {
     pub fn set(&self, warning: Option<String>) {
-        let board = &self.slot.context.live.board;
+        let reports = &self.slot.context.live.reports;
         match warning.map(|warning| format!("dCDN {}: {warning}", self.slot.name)) {
-            Some(warning) => board.warn(&self.subject, printable(&warning)),
-            None => board.clear_warning(&self.subject),
+            Some(warning) => reports.warn(&self.subject, printable(&warning)),
+            None => reports.clear_warning(&self.subject),
         }
     }
 }

@@ -91,8 +91,8 @@ fn is_gone(cause: &anyhow::Error) -> bool {
 async fn recall(feed: &Feed<'_>) -> Option<Subscription> {
     let slot = feed.slot.clone();
     let stored = move || {
-        let (store, board) = (&slot.context.store, &slot.context.live.board);
-        Some(store.read(SUBSCRIPTIONS, &slot.name, board)?.meta)
+        let (store, reports) = (&slot.context.store, &slot.context.live.reports);
+        Some(store.read(SUBSCRIPTIONS, &slot.name, reports)?.meta)
     };
     let recalled = match feed.lease {
         Some(lease) => serde_json::from_value(lease.note.clone()).ok(),

@@ -14,7 +14,7 @@ use crate::{
         sources::context::{Context, blocking},
     },
     live::{
-        Board, Draft,
+        Draft, Reports,
         state::{Kind, Store},
     },
 };
@@ -26,9 +26,9 @@ const NAME: &str = "cookie-secret";
 struct Secret(#[serde(with = "as_hex")] [u8; 16]);
 
 /// Gives a draft the fleet's secret as it was last stored.
-pub fn load(draft: &mut Draft, store: &Store, board: &Board) {
+pub fn load(draft: &mut Draft, store: &Store, reports: &Reports) {
     if is_shared(&draft.config)
-        && let Some(record) = store.read::<Secret>(KIND, NAME, board)
+        && let Some(record) = store.read::<Secret>(KIND, NAME, reports)
     {
         record.meta.put_in(draft);
     }
@@ -50,11 +50,11 @@ pub async fn follow(fleet: Arc<Fleet>, context: Arc<Context>) {
             }
         };
         let Err(cause) = outcome else {
-            live.board.clear_warning(NAME);
+            live.reports.clear_warning(NAME);
             continue;
         };
         let warning = format!("the cookie secret may not be the fleet's: {cause:#}");
-        live.board.warn(NAME, warning);
+        live.reports.warn(NAME, warning);
         tokio::time::sleep(fleet.beat()).await;
         watch.repeat();
     }
@@ -83,8 +83,8 @@ async fn step(
             .update(move |draft| secret.put_in(draft))
             .await?;
     }
-    let (store, board) = (context.store.clone(), Arc::clone(&context.live.board));
-    blocking(move || match store.read::<Secret>(KIND, NAME, &board) {
+    let (store, reports) = (context.store.clone(), Arc::clone(&context.live.reports));
+    blocking(move || match store.read::<Secret>(KIND, NAME, &reports) {
         Some(stored) if stored.meta == secret => Ok(()),
         _ => store.write(KIND, NAME, &secret, &[]),
     })

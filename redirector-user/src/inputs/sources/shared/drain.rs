@@ -42,11 +42,11 @@ pub async fn follow(fleet: &Fleet, drains: &Arc<Drains>, name: &str) {
             Err(cause) => Err(cause.into()),
         };
         let Err(cause) = outcome else {
-            drains.board().clear_warning(&subject);
+            drains.reports().clear_warning(&subject);
             continue;
         };
         let warning = format!("dCDN {name}: its drain may not be the fleet's: {cause:#}");
-        drains.board().warn(&subject, warning);
+        drains.reports().warn(&subject, warning);
         let _ = tokio::time::timeout(fleet.beat(), watch.next()).await;
         watch.repeat();
     }

@@ -18,7 +18,7 @@ pub async fn announce(fleet: Arc<Fleet>, live: Arc<Live>) {
         let served = current.config.dcdns.iter().map(|dcdn| {
             let state = current.inputs.dcdns.get(&dcdn.name);
             let served = Served {
-                version: Report::posted(&live.board, &dcdn.name).and_then(|it| it.version),
+                version: Report::posted(&live.reports, &dcdn.name).and_then(|it| it.version),
                 drained: state.is_some_and(|state| state.drained),
             };
             (dcdn.name.clone(), served)

@@ -72,15 +72,15 @@ impl Capabilities {
                 }
                 anyhow::Ok(())
             };
-            let (board, subject) = (&self.live.board, subject(&ucdn));
+            let (reports, subject) = (&self.live.reports, subject(&ucdn));
             match step.await {
                 Ok(()) => {
-                    board.clear_warning(&subject);
+                    reports.clear_warning(&subject);
                     backoff.reset();
                     sleep(TICK.min(interval)).await;
                 }
                 Err(cause) => {
-                    board.warn(&subject, format!("uCDN {}: {cause:#}", ucdn.name));
+                    reports.warn(&subject, format!("uCDN {}: {cause:#}", ucdn.name));
                     sleep(backoff.failed(retry_after)).await;
                 }
             }

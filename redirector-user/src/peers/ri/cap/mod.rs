@@ -39,7 +39,7 @@ impl Capabilities {
             live: Arc::clone(live),
             held: Arc::new(Mutex::new(upstream::stored(
                 &live.current().config,
-                &live.board,
+                &live.reports,
             ))),
             errors: SyncMutex::default(),
         });
@@ -69,7 +69,7 @@ impl Capabilities {
             }
             tasks.shutdown().await;
             for ucdn in &config.ucdns {
-                self.live.board.clear_warning(&downstream::subject(ucdn));
+                self.live.reports.clear_warning(&downstream::subject(ucdn));
             }
         }
     }

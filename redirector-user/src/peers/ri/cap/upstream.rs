@@ -27,7 +27,7 @@ use super::{
 use crate::{
     inputs::sources::Purpose,
     live::{
-        Board, Draft, Snapshot,
+        Draft, Reports, Snapshot,
         state::{Kind, Store},
     },
     transport::{
@@ -54,23 +54,23 @@ struct Meta {
 }
 
 /// Applies the stored reports, so that the first table already heeds them.
-pub fn load(draft: &mut Draft, board: &Board, purpose: Purpose) {
+pub fn load(draft: &mut Draft, reports: &Reports, purpose: Purpose) {
     if !matches!(purpose, Purpose::Start | Purpose::Offline) {
         return;
     }
     let config = Arc::clone(&draft.config);
-    for (name, mut held) in stored(&config, board) {
+    for (name, mut held) in stored(&config, reports) {
         held.resolve(&config, &draft.inputs.geo);
         let restraints = config.dcdn(&name).map(|dcdn| held.restraints(dcdn));
         set(draft, &name, restraints.unwrap_or_default());
     }
 }
 
-pub fn stored(config: &Config, board: &Board) -> BTreeMap<String, Held> {
+pub fn stored(config: &Config, reports: &Reports) -> BTreeMap<String, Held> {
     let store = Store::read_only(&config.state_dir);
     let read = |dcdn: &Arc<Dcdn>| {
         dcdn.cap.as_ref()?;
-        let record = store.read::<Meta>(RECORD, &dcdn.name, board)?;
+        let record = store.read::<Meta>(RECORD, &dcdn.name, reports)?;
         let held = Held {
             report: Report::parse(&record.body).ok()?,
             received: record.meta.received,
@@ -182,9 +182,9 @@ impl Capabilities {
         match spawn_blocking(write).await {
             Ok(Err(cause)) => self
                 .live
-                .board
+                .reports
                 .warn(&subject, format!("dCDN {dcdn}: {cause:#}")),
-            _ => self.live.board.clear_warning(&subject),
+            _ => self.live.reports.clear_warning(&subject),
         }
         Ok(())
     }
@@ -209,7 +209,7 @@ impl Capabilities {
                 self.show(name, all.get(name));
             }
             for name in std::mem::replace(&mut shown, names) {
-                self.live.board.report_dcdn(&name, PART, ());
+                self.live.reports.report_dcdn(&name, PART, ());
             }
             drop((all, snapshot));
             sleep(wait).await;
@@ -247,18 +247,18 @@ impl Capabilities {
     }
 
     fn show(&self, dcdn: &str, held: Option<&Held>) {
-        let board = &self.live.board;
+        let reports = &self.live.reports;
         let received = held.map(|it| humantime::format_rfc3339_seconds(it.received).to_string());
         let status = json!({
             "updated": received,
             "in-service": held.map(|held| held.report.in_service),
             "error": lock(&self.errors).get(dcdn),
         });
-        board.report_dcdn(dcdn, PART, status);
+        reports.report_dcdn(dcdn, PART, status);
         let subject = format!("cap coverage {dcdn}");
         match held.and_then(|held| held.resolved.as_ref()?.1.warning.as_ref()) {
-            Some(warning) => board.warn(&subject, format!("dCDN {dcdn}: its coverage {warning}")),
-            None => board.clear_warning(&subject),
+            Some(warning) => reports.warn(&subject, format!("dCDN {dcdn}: its coverage {warning}")),
+            None => reports.clear_warning(&subject),
         }
     }
 }

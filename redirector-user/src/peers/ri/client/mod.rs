@@ -203,7 +203,7 @@ impl Client {
         }
         for (name, peer) in old {
             peer.retire();
-            self.shared.live.board.report_dcdn(&name, PART, ());
+            self.shared.live.reports.report_dcdn(&name, PART, ());
         }
     }
 
@@ -219,7 +219,7 @@ impl Client {
                 if report.breaker == Circuit::Open && report.cached == 0 {
                     unusable.push(peer.name.clone());
                 }
-                live.board.report_dcdn(&peer.name, PART, report);
+                live.reports.report_dcdn(&peer.name, PART, report);
             }
             self.restrain(unusable).await;
             tokio::time::sleep(MAINTENANCE).await;

@@ -48,7 +48,7 @@ impl Writer {
         let spawned = thread::Builder::new().name("dnstap".into()).spawn(run);
         spawned
             .inspect_err(|cause| {
-                live.board
+                live.reports
                     .warn(WARNING, format!("cannot start the dnstap writer: {cause}"))
             })
             .ok()?;
@@ -92,7 +92,7 @@ fn run(sink: &Sink, samples: &Receiver<Exchange>, live: &Live, dropped: &Counter
             "cannot write the query log to {}: {cause}; samples are dropped until that is mended",
             sink.path().display()
         );
-        live.board.warn(WARNING, warning);
+        live.reports.warn(WARNING, warning);
     };
     let (mut stream, mut next_try) = (None::<Stream>, Instant::now());
     let mut buffer = Vec::new();
@@ -126,7 +126,7 @@ fn run(sink: &Sink, samples: &Receiver<Exchange>, live: &Live, dropped: &Counter
             .as_mut()
             .map(|stream| stream.write(sink, &buffer).inspect_err(warn))
         {
-            Some(Ok(())) => live.board.clear_warning(WARNING),
+            Some(Ok(())) => live.reports.clear_warning(WARNING),
             _ => {
                 dropped.inc_by(count);
                 stream.take_if(|stream| !stream.survives_errors());
@@ -137,7 +137,7 @@ fn run(sink: &Sink, samples: &Receiver<Exchange>, live: &Live, dropped: &Counter
         // Readers accept a stream that merely ends.
         let _ = stream.finish();
     }
-    live.board.clear_warning(WARNING);
+    live.reports.clear_warning(WARNING);
 }
 
 fn encode(exchange: Exchange, identity: &str) -> Vec<u8> {

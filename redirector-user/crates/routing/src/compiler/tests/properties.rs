@@ -7,7 +7,7 @@ use redirector_cdni::base::{name::Name, prefix::Prefix};
 use super::model::expect;
 use crate::{
     compiler::{
-        Memo, Slots, compile,
+        CompileCache, Slots, compile,
         testing::{World, names},
     },
     table::{Client, SHARES, Service, Table, Target},
@@ -31,7 +31,10 @@ fn hosts_that_share_prefixes_get_the_models_choice_and_never_too_wide_a_scope() 
 #[test]
 fn a_memo_never_changes_the_table() {
     for seed in 0..60 {
-        let (mut world, mut memo) = (World::random(seed, 0, seed % 2 == 0, ""), Memo::default());
+        let (mut world, mut cache) = (
+            World::random(seed, 0, seed % 2 == 0, ""),
+            CompileCache::default(),
+        );
         for version in 0..12 {
             let other = World::random(seed + 1 + version, 0, false, "").inputs;
             match version % 4 {
@@ -48,8 +51,8 @@ fn a_memo_never_changes_the_table() {
                 }
             }
             let table;
-            (table, memo) = compile_world(&world, &memo);
-            let (fresh, _) = compile_world(&world, &Memo::default());
+            (table, cache) = compile_world(&world, &cache);
+            let (fresh, _) = compile_world(&world, &CompileCache::default());
             let content = |table: Table| {
                 let choices = format!("{:?}", table.choices);
                 (table.partitions, table.routes, choices, table.warnings)
@@ -62,14 +65,17 @@ fn a_memo_never_changes_the_table() {
     }
 }
 
-fn compile_world(World { config, inputs, .. }: &World, memo: &Memo) -> (Table, Memo) {
+fn compile_world(
+    World { config, inputs, .. }: &World,
+    cache: &CompileCache,
+) -> (Table, CompileCache) {
     let zones = Zones::load(config).unwrap();
-    compile(config, &zones, inputs, &Slots::new(), memo).unwrap()
+    compile(config, &zones, inputs, &Slots::new(), cache).unwrap()
 }
 
 fn check(seed: u64, many_hosts: bool) {
     let world = World::random(seed, 0, many_hosts, "");
-    let (table, _) = compile_world(&world, &Memo::default());
+    let (table, _) = compile_world(&world, &CompileCache::default());
     let edges = world.edges();
     for name in names().iter().take(if many_hosts { usize::MAX } else { 1 }) {
         let (_, route) = table

@@ -12,7 +12,7 @@ use redirector_cdni::{
 use serde_json::{Value, json};
 
 use crate::{
-    compiler::{Inputs, Memo, Restraint, Slots, compile, explain},
+    compiler::{CompileCache, Inputs, Restraint, Slots, compile, explain},
     config::Config,
     geo::Geo,
     table::{Client, Service, Table, Target},
@@ -43,8 +43,8 @@ impl Case {
     }
 
     fn compile(&self) -> anyhow::Result<Table> {
-        let (zones, memo) = (Zones::load(&self.config)?, Memo::default());
-        Ok(compile(&self.config, &zones, &self.inputs, &Slots::new(), &memo)?.0)
+        let (zones, cache) = (Zones::load(&self.config)?, CompileCache::default());
+        Ok(compile(&self.config, &zones, &self.inputs, &Slots::new(), &cache)?.0)
     }
 
     fn explain(&self, name: &str, address: &str) -> String {
@@ -53,7 +53,7 @@ impl Case {
             &self.config,
             &zones,
             &self.inputs,
-            (&table, &Memo::default()),
+            (&table, &CompileCache::default()),
             &name.parse().unwrap(),
             address.parse().unwrap(),
         )

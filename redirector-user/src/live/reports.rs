@@ -16,13 +16,13 @@ use serde_json::Value;
 type Sections = BTreeMap<&'static str, Value>;
 
 #[derive(Default)]
-pub struct Board {
+pub struct Reports {
     dcdns: Mutex<BTreeMap<String, Sections>>,
     sections: Mutex<Sections>,
     warnings: Mutex<BTreeMap<String, String>>,
 }
 
-impl Board {
+impl Reports {
     /// Sets a member of a dCDN's object in `status --json`.
     pub fn report_dcdn(&self, dcdn: &str, member: &'static str, value: impl Serialize) {
         lock(&self.dcdns)

@@ -8,12 +8,12 @@ const BLOCK: usize = 16;
 /// The inner levels of a search tree whose leaves are a partition's starts. A bisection of a large
 /// partition misses the cache at each of its last eight steps or so, and this at two.
 #[derive(Debug)]
-pub struct Guide {
+pub struct SearchTree {
     /// From the leaves up. Each holds the first start of each block of the one below.
     levels: Vec<Vec<u128>>,
 }
 
-impl Guide {
+impl SearchTree {
     pub fn new(partition: &Partition) -> Self {
         let above = |level: &[u128]| {
             (level.len() > BLOCK).then(|| level.iter().step_by(BLOCK).copied().collect::<Vec<_>>())
@@ -47,10 +47,10 @@ mod tests {
         let mut partition = Partition::uniform(0);
         for last in 0..300 {
             partition.set_from(2 * last, last as u32);
-            let guide = Guide::new(&partition);
+            let tree = SearchTree::new(&partition);
             for address in 0..2 * last + 4 {
                 let expected = last.min(address / 2) as usize;
-                assert_eq!(guide.position(&partition, address), expected);
+                assert_eq!(tree.position(&partition, address), expected);
             }
         }
     }

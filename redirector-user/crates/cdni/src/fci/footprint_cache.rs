@@ -24,9 +24,9 @@ pub type Lists = HashMap<usize, Known>;
 
 /// The lists of a document that is held as a tree. Whoever changes the tree must say what changed.
 #[derive(Default)]
-pub struct TreeMemo(pub(super) Lists);
+pub struct TreeFootprintCache(pub(super) Lists);
 
-impl TreeMemo {
+impl TreeFootprintCache {
     pub fn forget(&mut self, capability: usize) {
         self.0.remove(&capability);
     }
@@ -34,7 +34,7 @@ impl TreeMemo {
 
 /// The lists of a document as they were written, by their start.
 #[derive(Clone, Default)]
-pub struct TextMemo(HashMap<[u8; START], Written>);
+pub struct TextFootprintCache(HashMap<[u8; START], Written>);
 
 #[derive(Clone)]
 struct Written {
@@ -49,17 +49,17 @@ struct Written {
 pub(super) struct Abridged {
     pub text: String,
     pub lists: Lists,
-    pub memo: TextMemo,
+    pub cache: TextFootprintCache,
 }
 
-impl TextMemo {
+impl TextFootprintCache {
     /// `None` if the document has none of the lists.
     pub(super) fn abridge(&self, mut rest: &str) -> Option<Abridged> {
         const KEY: &str = "\"footprints\"";
         if self.0.is_empty() {
             return None;
         }
-        let (mut text, mut lists, mut memo) = (String::new(), Lists::default(), Self::default());
+        let (mut text, mut lists, mut cache) = (String::new(), Lists::default(), Self::default());
         // How much of `rest` has been searched.
         let mut seen = 0;
         while let Some(at) = rest[seen..].find(KEY) {
@@ -78,14 +78,14 @@ impl TextMemo {
                 text.push_str(&rest[..seen]);
                 lists.insert(text.len(), written.known.clone());
                 text.push_str("[]");
-                memo.0.insert(*start, written.clone());
+                cache.0.insert(*start, written.clone());
                 (rest, seen) = (&value[same..], 0);
             }
         }
         (!lists.is_empty()).then(|| Abridged {
             text: text + rest,
             lists,
-            memo,
+            cache,
         })
     }
 
@@ -118,13 +118,13 @@ fn common_length(text: &[u8], known: &[u8]) -> usize {
 }
 
 /// It is no part of what an advertisement means.
-impl PartialEq for TextMemo {
+impl PartialEq for TextFootprintCache {
     fn eq(&self, _: &Self) -> bool {
         true
     }
 }
 
-impl fmt::Debug for TextMemo {
+impl fmt::Debug for TextFootprintCache {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} lists", self.0.len())
     }
@@ -161,7 +161,7 @@ mod tests {
         };
         assert_eq!(address(&third, 0), address(&first, 0));
         assert_eq!(address(&third, 1), address(&second, 0));
-        assert_eq!(third.memo.0.len(), 2);
+        assert_eq!(third.cache.0.len(), 2);
     }
 
     #[test]
