@@ -6,8 +6,10 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use redirector_cdni::base::text;
-use redirector_routing::config::tls::{PeerTls, ServerTls};
+use redirector_routing::{
+    config::tls::{PeerTls, ServerTls},
+    file::read_text,
+};
 use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
     crypto::CryptoProvider,
@@ -118,7 +120,7 @@ fn roots(path: &Path) -> anyhow::Result<Arc<RootCertStore>> {
 
 pub fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let read = || {
-        let pem = text::read(path)?;
+        let pem = read_text(path)?;
         let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
         let chain = chain.unwrap_or_default();
         ensure!(!chain.is_empty(), "it holds no whole certificate in PEM");
@@ -130,7 +132,7 @@ pub fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>>
 // The parser's errors are dropped, as they quote the file.
 pub fn private_key(path: &Path) -> anyhow::Result<PrivateKeyDer<'static>> {
     let read = || {
-        PrivateKeyDer::from_pem_slice(text::read(path)?.as_bytes())
+        PrivateKeyDer::from_pem_slice(read_text(path)?.as_bytes())
             .ok()
             .context("it holds no unencrypted private key in PEM")
     };

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, ensure};
 use http::HeaderValue;
-use redirector_cdni::base::text;
+use redirector_routing::file::read_text;
 use ring::digest::{SHA256, digest};
 use subtle::ConstantTimeEq;
 
@@ -50,7 +50,7 @@ impl Token {
 }
 
 fn read(path: &Path) -> anyhow::Result<String> {
-    let token = text::read(path)?.trim().to_owned();
+    let token = read_text(path)?.trim().to_owned();
     ensure!(!token.is_empty(), "it is empty");
     ensure!(
         token.bytes().all(|byte| byte.is_ascii_graphic()),

@@ -4,6 +4,8 @@
 //! This crate is an internal part of `redirector` and has no stable interface.
 #![doc(hidden)]
 
+pub mod file;
+
 pub mod config;
 
 pub mod geo;

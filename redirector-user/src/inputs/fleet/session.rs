@@ -14,8 +14,7 @@ use async_nats::{
     Client, ConnectOptions, Event, ServerAddr,
     jetstream::{self, kv, object_store, stream},
 };
-use redirector_cdni::base::text;
-use redirector_routing::config::fleet::Fleet;
+use redirector_routing::{config::fleet::Fleet, file::read_text};
 use tokio::sync::Notify;
 
 use super::describe;
@@ -101,7 +100,7 @@ async fn connect_any(
 
 fn options(config: &Fleet) -> anyhow::Result<ConnectOptions> {
     let secret = |path: &Path| {
-        let read = text::read(path).map(|secret| secret.trim().to_owned());
+        let read = read_text(path).map(|secret| secret.trim().to_owned());
         read.with_context(|| format!("cannot read {}", path.display()))
     };
     // A lost connection ends the session, so the client's own reconnection is of no use.

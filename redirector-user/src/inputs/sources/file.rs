@@ -2,7 +2,8 @@
 
 use std::{path::Path, sync::Arc};
 
-use redirector_cdni::{base::text, fci};
+use redirector_cdni::fci;
+use redirector_routing::file::read_bytes;
 
 use super::{
     context::blocking,
@@ -26,7 +27,7 @@ pub async fn follow(slot: &Arc<Slot>, path: &Path, watcher: &Arc<Watcher>) {
 /// The start leaves the storing of what it read to us, and the file may have changed since.
 async fn catch_up(slot: &Arc<Slot>, path: &Path) -> anyhow::Result<()> {
     let (source, path) = (slot.source.clone(), path.to_owned());
-    let read = move || text::read_bytes(&path).map(|bytes| Edition::new(source, bytes));
+    let read = move || read_bytes(&path).map(|bytes| Edition::new(source, bytes));
     let edition = blocking(read).await?;
     if slot
         .held()
@@ -41,7 +42,7 @@ async fn catch_up(slot: &Arc<Slot>, path: &Path) -> anyhow::Result<()> {
 async fn take_change(slot: &Arc<Slot>, path: &Path) -> anyhow::Result<()> {
     let (path, before) = (path.to_owned(), slot.advertisement());
     let read = move || {
-        let bytes = text::read_bytes(&path)?;
+        let bytes = read_bytes(&path)?;
         let advertisement = fci::parse_after(&as_text(&bytes)?, &before)?;
         anyhow::Ok((advertisement, bytes))
     };

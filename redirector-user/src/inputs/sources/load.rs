@@ -3,10 +3,11 @@
 use std::{path::Path, sync::Arc};
 
 use anyhow::Context;
-use redirector_cdni::{base::text, fci::Advertisement};
+use redirector_cdni::fci::Advertisement;
 use redirector_routing::{
     compiler::DcdnState,
     config::{Config, dcdn::Dcdn},
+    file::read_bytes,
 };
 
 use super::{
@@ -191,7 +192,7 @@ impl Loader<'_> {
 }
 
 fn read_file(path: &Path, source: &Source, before: &Advertisement) -> anyhow::Result<Found> {
-    let edition = Edition::new(source.clone(), text::read_bytes(path)?);
+    let edition = Edition::new(source.clone(), read_bytes(path)?);
     Ok(Found {
         advertisement: edition.parse(before)?,
         checked: edition.label.updated,

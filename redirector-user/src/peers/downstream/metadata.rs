@@ -8,7 +8,10 @@ use redirector_cdni::base::{
     name::Pattern,
     text::{self, excerpt},
 };
-use redirector_routing::config::{host::MAX_HOSTS, http::BaseUrl};
+use redirector_routing::{
+    config::{host::MAX_HOSTS, http::BaseUrl},
+    file::read_bytes,
+};
 use serde_json::Value;
 
 pub const FALLBACK_TARGET: &str = "MI.FallbackTarget";
@@ -25,7 +28,7 @@ pub struct Listed {
 
 pub fn read_file(path: &Path) -> anyhow::Result<(Vec<Listed>, Value)> {
     let read = || {
-        let index = decode(text::read_bytes(path)?)?;
+        let index = decode(read_bytes(path)?)?;
         anyhow::Ok((parse(&index)?, index))
     };
     read().with_context(|| format!("cannot use the metadata in {}", path.display()))

@@ -14,10 +14,13 @@ use redirector_cdni::{
     base::{name::Pattern, prefix::Prefix, text},
     fci::{self, Footprint, Footprints, MAX_PREFIXES, NetworkMap},
 };
-use redirector_routing::config::{
-    Config,
-    downstream::{Area, Ucdn},
-    host::Host,
+use redirector_routing::{
+    config::{
+        Config,
+        downstream::{Area, Ucdn},
+        host::Host,
+    },
+    file::read_text,
 };
 use serde_json::{Value, json};
 
@@ -84,7 +87,7 @@ impl Offer {
     }
 
     fn add_file(&mut self, path: &Path) -> anyhow::Result<()> {
-        let text = text::read(path)?;
+        let text = read_text(path)?;
         let warnings = fci::parse(&text)?.warnings.into_iter();
         self.warnings =
             (warnings.map(|warning| format!("{}: {warning}", path.display()))).collect();
@@ -119,7 +122,7 @@ impl Offer {
 }
 
 fn read_network_map(path: &Path) -> anyhow::Result<NetworkMap> {
-    let map = redirector_cdni::alto::read_map_for("{}", &text::read(path)?)?;
+    let map = redirector_cdni::alto::read_map_for("{}", &read_text(path)?)?;
     for pid in map.keys() {
         let rule = "a PID name has up to 64 letters, digits, `-`, `:`, `@` and `_`";
         ensure!(

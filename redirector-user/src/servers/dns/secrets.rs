@@ -3,9 +3,8 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail};
-use redirector_cdni::base::text;
 use redirector_common::cookie::{Secret, Secrets};
-use redirector_routing::config::Config;
+use redirector_routing::{config::Config, file::read_text};
 use ring::rand::SystemRandom;
 
 use crate::live::{
@@ -39,7 +38,7 @@ pub fn check_secrets(config: &Config) -> Result<()> {
 }
 
 fn read(path: &Path) -> Result<Secrets> {
-    let text = text::read(path).map_err(|cause| {
+    let text = read_text(path).map_err(|cause| {
         anyhow!(
             "cannot read dns.cookies.secret-file {}: {cause}",
             path.display()

@@ -2,9 +2,7 @@
 
 use std::{
     fmt::Display,
-    fs::File,
     io::{self, Read},
-    path::Path,
     str::FromStr,
 };
 
@@ -26,22 +24,7 @@ pub enum TextError {
     Encoding { line: usize, encoding: &'static str },
 }
 
-/// Reads a file that may be gzipped, and in UTF-8 or UTF-16 with or without a byte-order mark.
-pub fn read(path: &Path) -> Result<String, TextError> {
-    decode(read_bytes(path)?)
-}
-
-/// Reads a file as it is, up to the document limit.
-pub fn read_bytes(path: &Path) -> Result<Vec<u8>, TextError> {
-    let file = File::open(path)?;
-    let size = file.metadata()?.len();
-    if size > MAX_DOCUMENT as u64 {
-        return Err(TextError::TooLarge);
-    }
-    read_bounded(file, size as usize)?.ok_or(TextError::TooLarge)
-}
-
-/// Decodes bytes as [`read`] does.
+/// Decodes bytes that may be gzipped, and in UTF-8 or UTF-16 with or without a byte-order mark.
 pub fn decode(bytes: Vec<u8>) -> Result<String, TextError> {
     let mut bytes = gunzip(bytes)?;
     let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or(match bytes[..] {
@@ -78,7 +61,8 @@ pub fn gunzip(bytes: Vec<u8>) -> Result<Vec<u8>, TextError> {
         .ok_or(TextError::TooLarge)
 }
 
-fn read_bounded(mut reader: impl Read, expected: usize) -> io::Result<Option<Vec<u8>>> {
+/// Gives `None` past the document limit.
+pub fn read_bounded(mut reader: impl Read, expected: usize) -> io::Result<Option<Vec<u8>>> {
     let mut bytes = Vec::with_capacity(expected);
     reader
         .by_ref()

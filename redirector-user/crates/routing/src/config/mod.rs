@@ -28,6 +28,7 @@ pub use self::{
     error::{ConfigError, Invalid},
     places::Places,
 };
+use crate::file::read_text;
 
 #[derive(Debug, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
@@ -117,7 +118,7 @@ impl Config {
 fn read(path: &Path) -> Result<(String, PathBuf), ConfigError> {
     let unreadable = |cause: text::TextError| ConfigError::unreadable(path, &cause);
     let absolute = std::path::absolute(path).map_err(|cause| unreadable(cause.into()))?;
-    Ok((text::read(path).map_err(unreadable)?, absolute))
+    Ok((read_text(path).map_err(unreadable)?, absolute))
 }
 
 /// Makes a relative path start at the configuration's folder.

@@ -14,6 +14,7 @@ use redirector_cdni::{
 };
 
 use self::layer::Layer;
+use crate::file::read_bytes;
 
 #[derive(Debug, Default)]
 pub struct Geo {
@@ -74,7 +75,7 @@ impl Geo {
 
 /// Tells the format by content, whatever the file's name.
 fn read(path: &Path) -> anyhow::Result<(Layer, Vec<String>)> {
-    let bytes = text::gunzip(text::read_bytes(path)?)?;
+    let bytes = text::gunzip(read_bytes(path)?)?;
     if mmdb::has_marker(&bytes) {
         return Ok((mmdb::read(&bytes)?, Vec::new()));
     }

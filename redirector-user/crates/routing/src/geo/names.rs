@@ -16,6 +16,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{Geo, geofeed, mmdb};
+use crate::file::read_bytes;
 
 /// The places that a warning names; the rest are counted.
 const SHOWN: usize = 5;
@@ -143,7 +144,7 @@ impl Gazetteer {
     }
 
     fn read(&mut self, path: &Path) -> anyhow::Result<()> {
-        let bytes = text::gunzip(text::read_bytes(path)?)?;
+        let bytes = text::gunzip(read_bytes(path)?)?;
         if mmdb::has_marker(&bytes) {
             return self.read_mmdb(&bytes);
         }

@@ -26,6 +26,7 @@ use super::{
     entries::{Entries, Entry},
     wire_name,
 };
+use crate::file::read_text;
 
 /// Files that one zone may be read from. This also ends an `$INCLUDE` loop.
 const MAX_FILES: usize = 1000;
@@ -83,7 +84,7 @@ impl Reader {
             depth <= MAX_DEPTH && self.files <= MAX_FILES,
             "$INCLUDE is limited to {MAX_DEPTH} levels and {MAX_FILES} files; does a file include itself?"
         );
-        let text = text::read(path)
+        let text = read_text(path)
             .map_err(|cause| anyhow!("cannot read the zone file {}: {cause}", path.display()))?;
         let file = Arc::<Path>::from(path);
         let mut scope = Scope {

@@ -7,8 +7,10 @@ use std::{
 
 use anyhow::Context;
 use http::StatusCode;
-use redirector_cdni::base::text;
-use redirector_routing::config::{Config, downstream::Ucdn};
+use redirector_routing::{
+    config::{Config, downstream::Ucdn},
+    file::read_text,
+};
 use serde_json::{Value, json};
 use tokio::{task::spawn_blocking, time::sleep};
 
@@ -102,7 +104,7 @@ fn read(ucdn: &Ucdn) -> anyhow::Result<Value> {
         return Ok(json!({ "ServiceStatus": 1 }));
     };
     let read = || {
-        let mut members: serde_json::Map<_, _> = serde_json::from_str(&text::read(path)?)?;
+        let mut members: serde_json::Map<_, _> = serde_json::from_str(&read_text(path)?)?;
         let written = (members.keys()).find(|key| key.eq_ignore_ascii_case("ServiceStatus"));
         let status = written.cloned().and_then(|key| members.remove(&key));
         members.insert("ServiceStatus".into(), status.unwrap_or(1.into()));
