@@ -1,22 +1,17 @@
 //! Recursive answers, installed in the kernel with their expiry.
 
-use std::{
-    hash::{BuildHasher, Hash},
-    sync::atomic::Ordering::Relaxed,
-    time::Duration,
-};
+use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use bytemuck::Zeroable;
 use redirector_cdni::base::{endpoint::Host, name::Name, prefix::Prefix};
 use redirector_common::{
-    DCDN_SLOTS,
     image::MAX_ANSWER,
     maps::{CacheKey, CacheValue},
 };
 use redirector_routing::table::Offer;
 
-use super::{FastPath, image, kernel};
+use crate::{image, kernel};
 
 /// Names a cached answer. Among those of an offer, name and type, the longest prefix wins, also if it
 /// has expired.
@@ -28,19 +23,13 @@ pub struct CacheEntry<'a> {
     pub scope: Prefix,
 }
 
-impl FastPath {
-    /// Has XDP answer with `targets`, which are one name or addresses of one family, for `lifetime`.
-    /// XDP narrows the ECS scope to where the offer is the choice.
-    pub fn cache(
+impl CacheEntry<'_> {
+    pub(crate) fn value(
         &self,
-        entry: &CacheEntry,
         targets: &[Host],
         ttl: u32,
         lifetime: Duration,
-    ) -> anyhow::Result<()> {
-        let Some(maps) = self.maps.load_full() else {
-            return Ok(());
-        };
+    ) -> anyhow::Result<CacheValue> {
         let (answer, records) = image::answer_for(targets, ttl);
         ensure!(
             records.len() <= MAX_ANSWER,
@@ -49,50 +38,27 @@ impl FastPath {
         let mut value = CacheValue {
             expires: kernel::monotonic_now()
                 .saturating_add(lifetime.as_nanos().try_into().unwrap_or(u64::MAX)),
-            scope: entry.scope.length().into(),
-            asked: entry.asked.into(),
+            scope: self.scope.length().into(),
+            asked: self.asked.into(),
             ..Zeroable::zeroed()
         };
         value
             .name
             .iter_mut()
-            .zip(image::words(entry.name))
+            .zip(image::words(self.name))
             .for_each(|(to, word)| *to = word);
         value.records.answer = answer;
         value.records.bytes[..records.len()].copy_from_slice(&records);
-        maps.cache(&entry.key(), &value)
-            .context("the kernel's cache of recursive answers refused an entry")
+        Ok(value)
     }
 
-    pub fn uncache(&self, entry: &CacheEntry) {
-        if let Some(maps) = &*self.maps.load() {
-            maps.uncache(&entry.key());
-        }
-    }
-
-    /// Changes when the kernel's cache has been emptied, by the loading of another program.
-    pub fn cache_epoch(&self) -> u64 {
-        self.loads.load(Relaxed)
-    }
-}
-
-impl CacheEntry<'_> {
-    fn key(&self) -> CacheKey {
+    pub(crate) fn key(&self) -> CacheKey {
         let question = image::hash_name(self.name, self.asked.into());
         CacheKey::new(
-            id(self.offer),
+            image::cache_id(self.offer),
             question,
             self.scope.first().into(),
             self.scope.length(),
         )
     }
-}
-
-/// The slot tells dCDNs apart. The rest keeps a reload from giving one what another server said.
-pub fn id(offer: &Offer) -> u32 {
-    fn hash(value: impl Hash) -> u32 {
-        foldhash::fast::FixedState::default().hash_one(value) as u32
-    }
-    let identity = hash((&offer.dcdn.name, format!("{:?}", offer.dcdn.ri)));
-    (identity | 1).wrapping_mul(DCDN_SLOTS as u32) | u32::from(offer.slot)
 }

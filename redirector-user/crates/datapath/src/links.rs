@@ -18,9 +18,9 @@ use nix::{
 };
 use redirector_routing::config::xdp::{Mode, Xdp};
 
-use super::{
-    AttachMode, InterfaceReport,
+use crate::{
     kernel::{self, Maps, syscall},
+    report::{AttachMode, InterfaceReport},
 };
 
 /// The pin of the route trie, which lets the next agent free it gently.

@@ -7,13 +7,13 @@ use redirector_common::{
     maps::{RouteKey, Settings, feature},
 };
 
-use super::{
-    Plan, Report,
+use crate::{
     image::{self, Heap, Image},
     kernel::Maps,
     listeners::LocalAddresses,
     numbering::Numbering,
-    report::Sync,
+    plan::Plan,
+    report::{Report, Sync},
     routes::{self, Write},
 };
 

@@ -1,15 +1,22 @@
 //! The hosts' blocks, with their rows and answers.
 
+use std::hash::{BuildHasher, Hash};
+
 use bytemuck::Zeroable;
 use foldhash::HashMap;
 use redirector_cdni::base::endpoint;
-use redirector_common::image::{
-    self, Answer, HOST_PROBES, HashTable, MAX_ANSWER, UNIFORM_PARTITION, WILDCARD, cell,
+use redirector_common::{
+    DCDN_SLOTS,
+    image::{self, Answer, HOST_PROBES, HashTable, MAX_ANSWER, UNIFORM_PARTITION, WILDCARD, cell},
 };
 use redirector_routing::table::{Choice, Host, Offer, SHARES, Service, Target, records};
 
-use super::{Heap, describe, hash_name, hash_table, words};
-use crate::{Plan, cache, numbering::Numbering};
+use super::{
+    encode::{describe, hash_name, words},
+    hash_table,
+    heap::Heap,
+};
+use crate::{numbering::Numbering, plan::Plan};
 
 /// Gives the table of hosts, and the lengths of the wildcards among them.
 pub fn build(
@@ -156,7 +163,7 @@ impl Builder<'_> {
             Target::Recursive => self.store(
                 Answer {
                     dcdn_slot: offer.slot,
-                    cache_id: cache::id(offer),
+                    cache_id: cache_id(offer),
                     ..Zeroable::zeroed()
                 },
                 &[],
@@ -181,4 +188,13 @@ impl Builder<'_> {
         self.heap
             .store(&[bytemuck::bytes_of(&answer), records].concat())
     }
+}
+
+/// The slot tells dCDNs apart. The rest keeps a reload from giving one what another server said.
+pub fn cache_id(offer: &Offer) -> u32 {
+    fn hash(value: impl Hash) -> u32 {
+        foldhash::fast::FixedState::default().hash_one(value) as u32
+    }
+    let identity = hash((&offer.dcdn.name, format!("{:?}", offer.dcdn.ri)));
+    (identity | 1).wrapping_mul(DCDN_SLOTS as u32) | u32::from(offer.slot)
 }

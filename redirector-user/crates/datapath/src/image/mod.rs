@@ -1,23 +1,24 @@
 //! Lays a table out as the blocks that the XDP program reads.
 
+mod encode;
 mod hash_table;
 mod heap;
 mod hosts;
 mod index;
 
 use bytemuck::Zeroable;
-use redirector_cdni::base::name::Name;
 use redirector_common::{
-    MAX_NSID, fold_checksum,
-    image::{
-        Answer, Entry, Index, LISTENER_PROBES, Listener, MAX_SIZE, Nsid, Root, UNIFORM_PARTITION,
-    },
-    name::mix,
+    MAX_NSID,
+    image::{Entry, Index, LISTENER_PROBES, Listener, MAX_SIZE, Nsid, Root, UNIFORM_PARTITION},
 };
 use redirector_routing::config::xdp::Lookup;
 
-pub use self::{heap::Heap, hosts::answer_for};
-use super::{Plan, numbering::Numbering};
+pub use self::{
+    encode::{hash_name, words},
+    heap::Heap,
+    hosts::{answer_for, cache_id},
+};
+use crate::{numbering::Numbering, plan::Plan};
 
 /// More than the nodes on the way to one leaf can take.
 const MIN_AMPLE_BUDGET: usize = 16 << 10;
@@ -132,35 +133,7 @@ fn nsid(text: &[u8]) -> Nsid {
     bytes[..text.len()].copy_from_slice(text);
     Nsid {
         length: text.len() as u32,
-        checksum: checksum(text).into(),
+        checksum: encode::checksum(text).into(),
         bytes,
     }
-}
-
-/// The header for records that are `counts` of the answer and of the authority section.
-pub fn describe(records: &[u8], counts: [u16; 2]) -> Answer {
-    Answer {
-        length: records.len() as u16,
-        checksum: checksum(records),
-        counts: bytemuck::cast(counts.map(u16::to_be)),
-        ..Answer::zeroed()
-    }
-}
-
-pub fn words(name: &Name) -> impl Iterator<Item = u64> {
-    name.wire().chunks(8).map(little_endian)
-}
-
-pub fn hash_name(name: &Name, seed: u64) -> u64 {
-    words(name).fold(seed, mix)
-}
-
-fn checksum(bytes: &[u8]) -> u16 {
-    fold_checksum(bytes.chunks(2).map(little_endian).sum())
-}
-
-fn little_endian(bytes: &[u8]) -> u64 {
-    bytes
-        .iter()
-        .rfold(0, |word, &byte| word << 8 | u64::from(byte))
 }

@@ -1,0 +1,296 @@
+//! The fast path's life: starting, following the table and the host, and stopping.
+
+use std::{
+    sync::{
+        Arc, LazyLock, Mutex,
+        atomic::{AtomicU32, AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use anyhow::Context;
+use arc_swap::ArcSwapOption;
+use redirector_cdni::base::{endpoint::Host, lock};
+use redirector_common::{
+    maps::Sample,
+    rate_limit::{Buckets, RateLimit},
+};
+use redirector_routing::config::xdp::Mode;
+
+use crate::{
+    cache::CacheEntry,
+    kernel::{self, Maps},
+    links::Links,
+    listeners::LocalAddresses,
+    plan::Plan,
+    program::Program,
+    report::{Counts, Report, Tally},
+};
+
+/// With no interface configured, every method is cheap and needs no privileges.
+#[derive(Default)]
+pub struct FastPath {
+    /// Held for the whole of an update, so nothing that answers a query may take it.
+    state: Mutex<Option<State>>,
+    maps: ArcSwapOption<Maps>,
+    report: Mutex<Report>,
+    tally: Mutex<Tally>,
+    sample_every: AtomicU32,
+    /// Counts the programs loaded. Each starts with an empty cache of recursive answers.
+    loads: AtomicU64,
+}
+
+struct State {
+    plan: Plan,
+    local: LocalAddresses,
+    program: Option<Program>,
+    /// Why there is no program, though there are interfaces.
+    load_error: Option<String>,
+    /// Replaced, but packets may still be running them.
+    retired: Vec<Program>,
+    links: Links,
+}
+
+impl FastPath {
+    /// Loads and attaches, taking over from a program that was left answering. Where the mode is
+    /// `auto`, a failure leaves the work to userspace and shows in the report.
+    pub fn start(&self, plan: Plan) -> anyhow::Result<()> {
+        let insists = plan.config.xdp.mode != Mode::Auto;
+        let mut state = State {
+            local: LocalAddresses::read(),
+            program: None,
+            load_error: None,
+            retired: Vec::new(),
+            links: Links::new(&plan.config.xdp.pin_dir),
+            plan,
+        };
+        if let Err(cause) = self.sync(&mut state, None) {
+            if insists {
+                if !state.links.took_over() {
+                    state.links.detach_all();
+                }
+                return Err(cause);
+            }
+            state.load_error = Some(format!("{cause:#}"));
+        }
+        self.attach(&mut state);
+        let failed = self
+            .report()
+            .interfaces
+            .into_iter()
+            .find_map(|interface| interface.error);
+        *lock(&self.state) = Some(state);
+        match failed {
+            Some(cause) if insists => {
+                self.abandon();
+                Err(anyhow::anyhow!(cause)
+                    .context("XDP cannot run in the mode that [xdp] insists on"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Returns once XDP answers by the plan. On an error it goes on answering by the last one.
+    pub fn apply(&self, plan: Plan) -> anyhow::Result<()> {
+        let mut state = lock(&self.state);
+        let Some(state) = state.as_mut() else {
+            return Ok(());
+        };
+        let reloaded = !Arc::ptr_eq(&plan.config, &state.plan.config);
+        if state.program.is_some() {
+            self.sync(state, Some(plan))?;
+        } else {
+            // Userspace is serving alone, and must not be held up. A reload tries XDP again.
+            state.plan = plan;
+            if reloaded {
+                state.load_error = self
+                    .sync(state, None)
+                    .err()
+                    .map(|cause| format!("{cause:#}"));
+            }
+        }
+        self.attach(state);
+        Ok(())
+    }
+
+    /// Frees what the last update replaced, once no packet can be reading it.
+    pub fn settle(&self) {
+        let mut state = lock(&self.state);
+        let Some(state) = state.as_mut() else { return };
+        if let Some(program) = &mut state.program {
+            program.settle();
+        }
+        for program in state.retired.drain(..) {
+            let maps = program.retire();
+            lock(&self.tally).retire(&maps);
+        }
+    }
+
+    /// Follows the host: interfaces that come and go, its addresses, and steps of its clock.
+    pub fn maintain(&self) {
+        let mut state = lock(&self.state);
+        let Some(state) = state.as_mut().filter(|state| state.program.is_some()) else {
+            return;
+        };
+        let known = std::mem::replace(&mut state.local, LocalAddresses::read());
+        if known != state.local
+            && let Err(cause) = self.sync(state, None)
+        {
+            tracing::warn!("XDP still uses this host's former addresses: {cause:#}");
+        }
+        self.attach(state);
+        if let Some(program) = &state.program {
+            program.maps().set_clock();
+        }
+    }
+
+    /// Takes the program off every interface, for good.
+    pub fn detach(&self) {
+        if let Some(state) = lock(&self.state).take() {
+            state.links.detach_all();
+        }
+    }
+
+    /// Undoes a start that failed later on. Where a program was answering before, XDP goes on
+    /// answering, so that a failed upgrade is no outage.
+    pub fn abandon(&self) {
+        if let Some(state) = lock(&self.state).take_if(|state| !state.links.took_over()) {
+            state.links.detach_all();
+        }
+    }
+
+    pub fn report(&self) -> Report {
+        lock(&self.report).clone()
+    }
+
+    /// What XDP has counted since this agent started.
+    pub fn counts(&self) -> Counts {
+        lock(&self.tally).total()
+    }
+
+    /// Charges a reply to the buckets that XDP uses too; false if the source is over its limit.
+    pub fn admit(&self, limit: &RateLimit, source: u128) -> bool {
+        static WITHOUT_XDP: LazyLock<Box<Buckets<AtomicU64>>> = LazyLock::new(bytemuck::zeroed_box);
+        let maps = self.maps.load();
+        let buckets = maps
+            .as_ref()
+            .and_then(|maps| maps.buckets())
+            .unwrap_or_else(|| &WITHOUT_XDP);
+        limit.admit(buckets, source.into(), kernel::monotonic_now())
+    }
+
+    /// Has XDP sample one reply or drop in `every`; 0 stops it.
+    pub fn set_sampling(&self, every: u32) {
+        self.sample_every.store(every, Relaxed);
+        if let Some(maps) = &*self.maps.load() {
+            maps.set_sampling(every);
+        }
+    }
+
+    /// Waits up to `timeout` for XDP's samples, and hands over those that there are.
+    pub fn read_samples(&self, timeout: Duration, each: impl FnMut(&Sample)) {
+        match self.maps.load_full() {
+            Some(maps) => maps.read_samples(timeout, each),
+            None => std::thread::sleep(timeout),
+        }
+    }
+
+    /// Has XDP answer with `targets`, which are one name or addresses of one family, for `lifetime`.
+    /// XDP narrows the ECS scope to where the offer is the choice.
+    pub fn cache(
+        &self,
+        entry: &CacheEntry,
+        targets: &[Host],
+        ttl: u32,
+        lifetime: Duration,
+    ) -> anyhow::Result<()> {
+        let Some(maps) = self.maps.load_full() else {
+            return Ok(());
+        };
+        maps.cache(&entry.key(), &entry.value(targets, ttl, lifetime)?)
+            .context("the kernel's cache of recursive answers refused an entry")
+    }
+
+    pub fn uncache(&self, entry: &CacheEntry) {
+        if let Some(maps) = &*self.maps.load() {
+            maps.uncache(&entry.key());
+        }
+    }
+
+    /// Changes when the kernel's cache has been emptied, by the loading of another program.
+    pub fn cache_epoch(&self) -> u64 {
+        self.loads.load(Relaxed)
+    }
+
+    /// Runs the program on a frame, and gives the verdict and the frame afterwards.
+    #[cfg(feature = "testing")]
+    pub fn test_run(&self, frame: &[u8]) -> (u32, Vec<u8>) {
+        kernel::syscall::test_run(self.maps.load().as_ref().unwrap().program(), frame).unwrap()
+    }
+
+    /// Brings the maps to `plan`, or to the present plan, in place if it can and else by a new program.
+    fn sync(&self, state: &mut State, plan: Option<Plan>) -> anyhow::Result<()> {
+        let plan = plan.unwrap_or_else(|| state.plan.clone());
+        let updated = match &mut state.program {
+            _ if plan.config.xdp.interfaces.is_empty() => {
+                self.replace(state, None);
+                true
+            }
+            Some(program) => program
+                .update(&plan, &state.local)
+                .context("cannot update the XDP maps")?,
+            None => false,
+        };
+        if !updated {
+            let program = Self::load(state, &plan).context("cannot load the XDP program")?;
+            self.replace(state, Some(program));
+        }
+        state.plan = plan;
+        Ok(())
+    }
+
+    /// A program that replaces another is whole before it does. Where there is none, XDP starts on the
+    /// index alone, as filling the trie takes most of the time.
+    fn load(state: &mut State, plan: &Plan) -> anyhow::Result<Program> {
+        let (mut program, xdp) = (Program::load(plan, &state.local)?, &plan.config.xdp);
+        state.links.open(xdp);
+        if state.program.is_none() && state.links.is_empty() {
+            state.links.reconcile(xdp, Ok(program.maps()));
+        }
+        program.fill_trie()?;
+        Ok(program)
+    }
+
+    fn replace(&self, state: &mut State, program: Option<Program>) {
+        let maps = program.as_ref().map(|program| Arc::clone(program.maps()));
+        lock(&self.tally).add(maps.clone());
+        self.maps.store(maps);
+        self.loads.fetch_add(1, Relaxed);
+        self.set_sampling(self.sample_every.load(Relaxed));
+        state
+            .retired
+            .extend(std::mem::replace(&mut state.program, program));
+    }
+
+    fn attach(&self, state: &mut State) {
+        let xdp = &state.plan.config.xdp;
+        let maps = state.program.as_ref().map(Program::maps);
+        let interfaces = state.links.reconcile(
+            xdp,
+            maps.ok_or(state.load_error.as_deref().unwrap_or_default()),
+        );
+        let report = Report {
+            interfaces,
+            lookup: Some(xdp.lookup),
+            pinned: state.links.is_pinned(),
+            pin_error: state.links.pin_error(),
+            ..state
+                .program
+                .as_ref()
+                .map(Program::report)
+                .unwrap_or_default()
+        };
+        let before = std::mem::replace(&mut *lock(&self.report), report.clone());
+        report.log_changes(&before);
+    }
+}
