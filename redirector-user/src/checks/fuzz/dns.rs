@@ -25,8 +25,10 @@ use super::{
 use crate::{
     live::{Draft, Snapshot},
     servers::dns::{
-        Outcome, Request, Response, TailEntry, Transport, backend, handler::Ends, log::Exchange,
-        reply::Reply, respond, respond_limited,
+        Outcome, Request, Response, TailEntry, Transport, backend,
+        log::{Ends, Exchange},
+        reply::Reply,
+        respond, respond_limited,
     },
 };
 

@@ -11,6 +11,7 @@ use std::{
 
 use anyhow::{Context, ensure};
 use redirector_cdni::{
+    alto::is_identifier,
     base::{name::Pattern, prefix::Prefix, text},
     fci::{self, Footprint, Footprints, MAX_PREFIXES, NetworkMap},
 };
@@ -125,11 +126,7 @@ fn read_network_map(path: &Path) -> anyhow::Result<NetworkMap> {
     let map = redirector_cdni::alto::read_map_for("{}", &read_text(path)?)?;
     for pid in map.keys() {
         let rule = "a PID name has up to 64 letters, digits, `-`, `:`, `@` and `_`";
-        ensure!(
-            super::alto::is_identifier(pid),
-            "{:?}: {rule}",
-            text::excerpt(pid)
-        );
+        ensure!(is_identifier(pid), "{:?}: {rule}", text::excerpt(pid));
     }
     Ok(map)
 }

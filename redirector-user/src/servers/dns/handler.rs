@@ -10,9 +10,9 @@ use tokio::sync::Semaphore;
 
 use super::{
     backend,
-    log::{Exchange, Log},
+    log::{Ends, Exchange, Log},
     outcome::{Outcome, Tally, Verdict},
-    query::{Query, Transport},
+    query::Query,
     recursive::Recursion,
     reply::Reply,
     respond::Response,
@@ -30,13 +30,6 @@ pub struct Handler {
     recursion: Recursion,
     backend_room: Arc<Semaphore>,
     recursion_room: Arc<Semaphore>,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Ends {
-    pub client: SocketAddr,
-    pub server: SocketAddr,
-    pub transport: Transport,
 }
 
 pub enum Progress<F> {

@@ -5,7 +5,7 @@
 
 mod authority;
 pub mod backend;
-pub mod handler;
+mod handler;
 pub mod log;
 mod message;
 mod outcome;
@@ -36,13 +36,12 @@ use tokio_util::sync::CancellationToken;
 use self::{handler::Handler, log::Collector};
 pub use self::{
     log::TailEntry,
-    outcome::Outcome,
-    query::Transport,
     secrets::{check_secrets, load_secrets},
 };
 #[cfg(any(test, fuzzing))]
 pub use self::{
-    query::Request,
+    outcome::Outcome,
+    query::{Request, Transport},
     respond::{Response, respond, respond_limited},
 };
 use crate::{live::Live, peers::ri};

@@ -23,7 +23,8 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    handler::{Ends, Handler, Progress, canonical, unix_time},
+    handler::{Handler, Progress, canonical, unix_time},
+    log::Ends,
     outcome::Outcome,
     query::{MAX_QUERY, Request, Transport, word},
     respond::respond,

@@ -18,7 +18,8 @@ use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    handler::{Ends, Handler, Progress, canonical, unix_time},
+    handler::{Handler, Progress, canonical, unix_time},
+    log::Ends,
     outcome::{Outcome, Tally, Verdict},
     query::{MAX_QUERY, Request, Transport},
     respond::respond_limited,

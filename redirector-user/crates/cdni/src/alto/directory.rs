@@ -10,7 +10,7 @@ use serde::{
 use serde_json::{Map, Value, json};
 use url::Url;
 
-use super::{media, message::essence};
+use super::message::{essence, filter_input, media};
 use crate::base::text::excerpt;
 
 /// The resources of one or more directories, in the order in which they are listed.
@@ -80,7 +80,7 @@ impl Directory {
             bail!("`resource` and `filter` fit none of its advertisements, {ids:?}");
         };
         let passed_over = candidates.take(8).map(|entry| excerpt(&entry.id)).collect();
-        let input = filter.or_else(|| chosen.takes_input.then(|| super::filter_input(&[])));
+        let input = filter.or_else(|| chosen.takes_input.then(|| filter_input(&[])));
         let advertisement = chosen.resource(input);
         let network_map = self.network_map_of(chosen)?;
         let followed: Vec<_> = network_map.iter().chain([&advertisement]).collect();

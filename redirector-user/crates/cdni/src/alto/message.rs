@@ -41,6 +41,12 @@ pub fn error_in(body: &[u8]) -> Option<String> {
     })
 }
 
+/// A PID name, a resource ID or a substream ID (RFC 7285 §10.1).
+pub fn is_identifier(text: &str) -> bool {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-:@_".contains(&byte);
+    (1..=64).contains(&text.len()) && text.bytes().all(is_allowed)
+}
+
 /// A media type in lower case, without parameters.
 pub(super) fn essence(media_type: &str) -> String {
     let essence = media_type.split(';').next().unwrap_or_default();

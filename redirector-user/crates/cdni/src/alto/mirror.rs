@@ -6,10 +6,11 @@ use anyhow::{Context, bail};
 use serde_json::Value;
 
 use super::{
-    Meta, Plan, media,
-    message::essence,
+    directory::{Plan, Resource},
+    message::{essence, media},
     network_map,
     tree::{self, Tree},
+    vtag::Meta,
 };
 use crate::{
     base::text::excerpt,
@@ -42,7 +43,7 @@ pub struct Settled {
 
 impl Mirror {
     pub fn new(plan: &Plan) -> Self {
-        let substream = |resource: &super::Resource| Substream {
+        let substream = |resource: &Resource| Substream {
             id: resource.id.clone(),
             tree: None,
         };
@@ -189,7 +190,7 @@ impl Settled {
 mod tests {
     use serde_json::json;
 
-    use super::{super::Resource, *};
+    use super::{Resource, *};
 
     const MAP: &str = r#"{"meta": {"vtag": {"resource-id": "map", "tag": "1"}},
         "network-map": {"east": {"ipv4": ["192.0.2.0/24"]}}}"#;

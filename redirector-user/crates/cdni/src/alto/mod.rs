@@ -9,7 +9,7 @@ mod vtag;
 
 pub use self::{
     directory::{Directory, Plan, Resource},
-    message::{CLOSE_STREAM, error_in, filter_input, media},
+    message::{CLOSE_STREAM, error_in, filter_input, is_identifier, media},
     mirror::{Mirror, Settled},
     network_map::read_map_for,
     vtag::Meta,

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Deserializer};
 
-use super::Meta;
+use super::vtag::Meta;
 use crate::{
     base::{prefix::Prefix, text::excerpt},
     fci::{MAX_PREFIXES, NetworkMap},

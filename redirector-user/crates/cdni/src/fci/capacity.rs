@@ -1,8 +1,8 @@
 //! FCI.CapacityLimits and FCI.Telemetry (RFC 9808).
 
 use super::{
-    CapacityLimit, TelemetryMetric, TelemetrySource,
     json::{Node, Object, Result},
+    model::{CapacityLimit, TelemetryMetric, TelemetrySource},
     reader::Reader,
 };
 use crate::base::text::excerpt;

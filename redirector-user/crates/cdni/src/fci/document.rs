@@ -3,9 +3,11 @@
 use serde_json::Value;
 
 use super::{
-    Advertisement, Capability, RedirectionMode, capacity, footprint,
+    advertisement::Advertisement,
+    capacity, footprint,
     footprint_cache::{TextFootprintCache, TreeFootprintCache},
     json::{Kind, Node, Object, Result, resembles},
+    model::{Capability, RedirectionMode},
     reader::Reader,
     target,
 };

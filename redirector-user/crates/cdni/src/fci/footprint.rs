@@ -1,8 +1,10 @@
 //! Footprint objects (RFC 8006 §4.2.2.2, RFC 9241 §4.1, RFC 9388).
 
 use super::{
-    Footprint, Footprints, Place, cidr,
+    cidr,
+    error::ParseError,
     json::{Node, Object, Result},
+    model::{Footprint, Footprints, Place},
     reader::Reader,
 };
 use crate::base::{prefix::Prefix, text::excerpt};
@@ -141,7 +143,7 @@ fn pid(node: &Node<'_>) -> Result<String> {
     Ok(text.into_owned())
 }
 
-fn invalid(node: &Node<'_>, text: &str, what: &str) -> super::ParseError {
+fn invalid(node: &Node<'_>, text: &str, what: &str) -> ParseError {
     node.error(format!("{:?} is not {what}", excerpt(text)))
 }
 

@@ -5,12 +5,19 @@ use std::{fmt, ops::Range, sync::Arc};
 
 use foldhash::HashMap;
 
-use super::{Footprints, reader::Counts};
+use super::model::Footprints;
 
 /// A list's text is found by this many bytes of its start. A shorter list is read each time.
 const START: usize = 256;
 /// The most text that is kept of one advertisement.
 const MAX_TEXT: usize = 64 << 20;
+
+/// What counts against the limits.
+#[derive(Clone, Copy, Default)]
+pub struct Counts {
+    pub prefixes: usize,
+    pub entries: usize,
+}
 
 /// A list that was read without a warning.
 #[derive(Clone)]

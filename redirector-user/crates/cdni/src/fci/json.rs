@@ -7,7 +7,7 @@ use std::{borrow::Cow, fmt, ops::Range};
 
 use serde_json::{Value, value::RawValue};
 
-use super::{ParseError, split::parts};
+use super::{error::ParseError, split::parts};
 use crate::base::text::excerpt;
 
 pub type Result<T> = std::result::Result<T, ParseError>;

@@ -1,5 +1,6 @@
 //! Footprint and capabilities advertisements (RFC 8008).
 
+mod advertisement;
 mod capacity;
 mod cidr;
 mod document;
@@ -16,6 +17,7 @@ mod target;
 mod tests;
 
 pub use self::{
+    advertisement::Advertisement,
     document::{from_value, from_value_again, parse, parse_after},
     error::ParseError,
     footprint_cache::TreeFootprintCache,

@@ -1,8 +1,7 @@
-//! An advertisement as the compiler reads it.
+//! Capabilities and footprints, as the compiler reads them.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeMap;
 
-use super::footprint_cache::TextFootprintCache;
 use crate::base::{
     endpoint::{Endpoint, Host, Scheme},
     name::Pattern,
@@ -12,23 +11,6 @@ use crate::base::{
 
 /// The most prefixes in one advertisement.
 pub const MAX_PREFIXES: usize = 4_000_000;
-
-/// Capabilities by type, each list in document order.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Advertisement {
-    pub redirect_targets: Vec<Capability<RedirectTarget>>,
-    pub redirection_modes: Vec<Capability<Vec<RedirectionMode>>>,
-    /// Lower-case names such as `https/1.1`.
-    pub delivery_protocols: Vec<Capability<Vec<String>>>,
-    pub capacity_limits: Vec<Capability<Vec<CapacityLimit>>>,
-    pub telemetry: Vec<Capability<Vec<TelemetrySource>>>,
-    /// What `altopid` footprints refer to.
-    pub network_map: Option<Arc<NetworkMap>>,
-    /// What was skipped, or read other than by the letter.
-    pub warnings: Vec<String>,
-    /// Makes the next version quicker to read.
-    pub cache: TextFootprintCache,
-}
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Capability<T> {

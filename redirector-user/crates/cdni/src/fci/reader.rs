@@ -4,9 +4,9 @@
 use std::{fmt::Display, ops::Range};
 
 use super::{
-    Footprints, MAX_PREFIXES,
-    footprint_cache::{Known, Lists, TextFootprintCache},
+    footprint_cache::{Counts, Known, Lists, TextFootprintCache},
     json::{Node, Result},
+    model::{Footprints, MAX_PREFIXES},
 };
 
 /// The most list entries besides prefixes: capabilities, footprints, hosts, codes and so on.
@@ -29,13 +29,6 @@ pub struct Reader {
     pub in_text: Vec<(Range<usize>, Known)>,
     /// The long lists of a tree, given or read.
     pub in_tree: Lists,
-}
-
-/// What counts against the limits.
-#[derive(Clone, Copy, Default)]
-pub struct Counts {
-    prefixes: usize,
-    entries: usize,
 }
 
 struct Warnings {

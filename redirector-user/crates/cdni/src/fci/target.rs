@@ -3,8 +3,8 @@
 use percent_encoding::percent_encode_byte;
 
 use super::{
-    HttpTarget, RedirectTarget,
     json::{Kind, Node, Object, Result},
+    model::{HttpTarget, RedirectTarget},
     reader::Reader,
 };
 use crate::base::{

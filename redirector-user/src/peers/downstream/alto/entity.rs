@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use redirector_cdni::{base::prefix::Prefix, fci::Place};
+use redirector_cdni::{alto::is_identifier, base::prefix::Prefix, fci::Place};
 use redirector_routing::config::downstream::Area;
 
 use super::coverage::Family;
@@ -31,7 +31,7 @@ impl Entity {
             "asn" => Self::Place(Place::Asn(id.strip_prefix("as")?.parse().ok()?)),
             "countrycode" => Self::Place(Place::country(id)?),
             "subdivisioncode" => Self::Place(Place::subdivision(id)?),
-            PID_DOMAIN if super::is_identifier(id) => Self::Pid(id.to_owned()),
+            PID_DOMAIN if is_identifier(id) => Self::Pid(id.to_owned()),
             _ => return None,
         })
     }

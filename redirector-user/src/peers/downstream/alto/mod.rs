@@ -84,9 +84,3 @@ pub async fn serve(
     };
     answer.await.unwrap_or_else(AltoError::into_response)
 }
-
-/// A PID name, a resource ID or a substream ID (RFC 7285 §10.1).
-pub fn is_identifier(text: &str) -> bool {
-    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-:@_".contains(&byte);
-    (1..=64).contains(&text.len()) && text.bytes().all(is_allowed)
-}

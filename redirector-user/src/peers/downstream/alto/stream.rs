@@ -13,7 +13,7 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use futures_util::StreamExt;
 use http::{HeaderValue, StatusCode, header};
-use redirector_cdni::base::lock;
+use redirector_cdni::{alto::is_identifier, base::lock};
 use serde_json::{Value, json};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
 
@@ -21,7 +21,7 @@ use super::{
     Publication,
     directory::{Resource, UPDATES},
     error::{AltoError, optional, required, strings},
-    events, is_identifier,
+    events,
     publication::Query,
 };
 use crate::{

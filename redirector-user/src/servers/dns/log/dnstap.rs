@@ -15,10 +15,10 @@ use prometheus_client::metrics::counter::Counter;
 use prost::Message as _;
 
 use super::{
-    Exchange, QUEUE,
+    exchange::{Exchange, QUEUE},
     frames::{self, Sink, Stream},
 };
-use crate::{live::Live, servers::dns::Transport};
+use crate::{live::Live, servers::dns::query::Transport};
 
 const RETRY: Duration = Duration::from_secs(1);
 /// How long the last samples and the stream's end may take when the log is closed.

@@ -10,14 +10,22 @@ use redirector_cdni::base::prefix::{Prefix, from_bits};
 use redirector_common::{maps::Sample, outcome::Outcome};
 
 use crate::servers::dns::{
-    handler::Ends,
     message::Opt,
     query::{HEADER, Subnet, Transport, flag, word},
 };
 
+/// Samples that may wait at each step.
+pub const QUEUE: usize = 4096;
 /// Bits of a client's address that masking keeps.
 const KEPT_IPV4: u8 = 24;
 const KEPT_IPV6: u8 = 48;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Ends {
+    pub client: SocketAddr,
+    pub server: SocketAddr,
+    pub transport: Transport,
+}
 
 pub struct Exchange {
     pub time: SystemTime,

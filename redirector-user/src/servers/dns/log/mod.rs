@@ -23,12 +23,13 @@ use prometheus_client::metrics::counter::Counter;
 use redirector_cdni::base::lock;
 use tokio::sync::mpsc;
 
-use self::{dnstap::Writer, frames::Sink};
-pub use self::{exchange::Exchange, tail::TailEntry};
+use self::{dnstap::Writer, exchange::QUEUE, frames::Sink};
+pub use self::{
+    exchange::{Ends, Exchange},
+    tail::TailEntry,
+};
 use crate::live::Live;
 
-/// Samples that may wait at each step.
-const QUEUE: usize = 4096;
 /// How long a sample from userspace may wait while the collector waits for XDP's.
 const POLL: Duration = Duration::from_millis(20);
 /// How soon a reload that switches the log on is noticed.

@@ -10,8 +10,8 @@ use redirector_cdni::base::text::excerpt;
 use redirector_routing::compiler::Slots;
 use serde::{Deserialize, Serialize};
 
-use super::Exchange;
-use crate::servers::dns::{Outcome, Transport, message::Opt};
+use super::exchange::Exchange;
+use crate::servers::dns::{message::Opt, outcome::Outcome, query::Transport};
 
 /// Records of an answer that are shown.
 const MAX_ANSWERS: usize = 8;
