@@ -4,6 +4,7 @@ use std::{marker::PhantomData, time::Duration};
 
 use async_nats::jetstream::{kv::UpdateErrorKind, stream::LastRawMessageErrorKind};
 use bytes::Bytes;
+use redirector_cdni::base::json;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 use tokio::sync::watch;
@@ -137,11 +138,9 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<Option<T>, Error> {
     if envelope.format > FORMAT {
         return Err(Error::Newer(envelope.format));
     }
-    serde_path_to_error::deserialize(envelope.record)
-        .map(Some)
-        .map_err(|cause| {
-            Error::Damaged(format!("{:?} is not as expected", cause.path().to_string()))
-        })
+    json::read(envelope.record).map(Some).map_err(|cause| {
+        Error::Damaged(format!("{:?} is not as expected", cause.path().to_string()))
+    })
 }
 
 #[cfg(test)]

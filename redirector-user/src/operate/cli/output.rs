@@ -6,6 +6,7 @@ use std::{
     process::ExitCode,
 };
 
+use redirector_cdni::base::printable::escaped;
 use serde::Serialize;
 
 #[derive(Clone, Copy, clap::Args)]
@@ -52,17 +53,10 @@ fn is_broken_pipe(cause: &anyhow::Error) -> bool {
         .is_some_and(|cause| cause.kind() == io::ErrorKind::BrokenPipe)
 }
 
-/// Keeps a peer's text from driving the terminal. The escapes are JSON's, so JSON stays valid.
 fn printable(text: impl Display) -> String {
-    let mut printable = String::new();
-    for character in text.to_string().trim_end().chars() {
-        if character.is_control() && character != '\n' {
-            printable += &format!("\\u{:04x}", u32::from(character));
-        } else {
-            printable.push(character);
-        }
-    }
-    printable
+    let text = text.to_string();
+    let lines = text.trim_end().split('\n');
+    Vec::from_iter(lines.map(|line| escaped(line, |_| false))).join("\n")
 }
 
 #[cfg(test)]

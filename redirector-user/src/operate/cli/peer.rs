@@ -2,6 +2,7 @@
 
 use std::{io::Write, path::PathBuf};
 
+use redirector_cdni::base::printable::masked;
 use redirector_routing::config::tls::{Access, PeerTls, check_url};
 use url::Url;
 
@@ -88,8 +89,7 @@ fn describe(finding: &Finding) -> String {
     for capability in &finding.capabilities {
         let kind = capability["capability-type"].as_str().unwrap_or("?");
         let line = format!("{kind} {}", capability["capability-value"]);
-        // The server's text must not steer the terminal.
-        text += &format!("  {}\n", line.replace(char::is_control, "\u{fffd}"));
+        text += &format!("  {}\n", masked(&line, "\u{fffd}"));
     }
     if finding.capabilities.is_empty() {
         text += "  nothing is offered\n";

@@ -7,7 +7,7 @@ use serde::{Deserialize, Deserializer};
 
 use super::vtag::Meta;
 use crate::{
-    base::{prefix::Prefix, text::excerpt},
+    base::{json, prefix::Prefix, text::excerpt},
     fci::{MAX_PREFIXES, NetworkMap},
 };
 
@@ -50,8 +50,8 @@ pub fn read_map_for(advertisement: &str, map: &str) -> anyhow::Result<NetworkMap
 }
 
 pub fn read<'de>(response: impl Deserializer<'de>) -> anyhow::Result<NetworkMap> {
-    let response: Response = serde_path_to_error::deserialize(response)
-        .map_err(|cause| anyhow::anyhow!("the network map: {cause}"))?;
+    let response: Response =
+        json::read(response).map_err(|cause| anyhow::anyhow!("the network map: {cause}"))?;
     let prefixes = |group: Group| group.ipv4.into_iter().chain(group.ipv6).map(|p| p.0);
     let pids = response.network_map.into_iter();
     let map: NetworkMap = pids.map(|(pid, g)| (pid, prefixes(g).collect())).collect();

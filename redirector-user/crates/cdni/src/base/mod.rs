@@ -1,8 +1,10 @@
 //! Values that every layer uses: addresses, names and text.
 
 pub mod endpoint;
+pub mod json;
 pub mod name;
 pub mod prefix;
+pub mod printable;
 pub mod range_map;
 pub mod shared;
 pub mod text;

@@ -2,10 +2,9 @@
 
 use std::fmt;
 
-use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::error::Category;
 
-use crate::base::text::excerpt;
+use crate::base::{json::syntax_fault, text::excerpt};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub struct ParseError {
@@ -33,10 +32,7 @@ impl ParseError {
             return Self::new(String::new(), None, message);
         }
         // The fast reader keeps no path and is vague about causes, so the text is read again.
-        let second = serde_path_to_error::deserialize::<_, Walk>(
-            &mut serde_json::Deserializer::from_str(text),
-        )
-        .err();
+        let second = syntax_fault(text);
         let (path, cause) = match &second {
             Some(error) => (error.path().to_string(), error.inner()),
             None => (String::new(), cause),
@@ -65,49 +61,5 @@ impl fmt::Display for ParseError {
             (path, Some(line)) => write!(f, "{path}, line {line}: ")?,
         }
         f.write_str(&self.message)
-    }
-}
-
-/// Visits every value and keeps none. Unlike `IgnoredAny`, it lets the path be tracked.
-struct Walk;
-
-impl<'de> Deserialize<'de> for Walk {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(Self)
-    }
-}
-
-macro_rules! accept {
-    ($($method:ident($($type:ty)?)),*) => {$(
-        fn $method<E>(self $(, _: $type)?) -> Result<Self, E> {
-            Ok(self)
-        }
-    )*};
-}
-
-impl<'de> Visitor<'de> for Walk {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("JSON")
-    }
-
-    accept!(
-        visit_unit(),
-        visit_bool(bool),
-        visit_i64(i64),
-        visit_u64(u64),
-        visit_f64(f64),
-        visit_str(&str)
-    );
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self, A::Error> {
-        while items.next_element::<Self>()?.is_some() {}
-        Ok(self)
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<Self, A::Error> {
-        while members.next_entry::<Self, Self>()?.is_some() {}
-        Ok(self)
     }
 }

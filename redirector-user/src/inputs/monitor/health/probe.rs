@@ -16,6 +16,7 @@ use http_body_util::Empty;
 use hyper_util::rt::TokioIo;
 use redirector_cdni::base::{
     endpoint::{Endpoint, Host, Scheme},
+    printable::printable,
     text::excerpt,
 };
 use redirector_routing::config::monitor::{Health, Protocol};
@@ -165,10 +166,7 @@ impl Prober {
             .await;
         // The cause may quote the names in the target's certificate.
         let failed = |cause: std::io::Error| {
-            anyhow!(
-                "TLS failed: {}",
-                excerpt(&cause.to_string()).replace(char::is_control, " ")
-            )
+            anyhow!("TLS failed: {}", printable(&excerpt(&cause.to_string())))
         };
         self.get(stream.map_err(failed)?, authority).await
     }

@@ -1,10 +1,8 @@
 //! One line of the log. Whatever a peer sent, it stays one line, and drives no terminal.
 
-use std::{
-    fmt::{self, Write},
-    time::SystemTime,
-};
+use std::{fmt, time::SystemTime};
 
+use redirector_cdni::base::printable::escaped;
 use serde::Serialize;
 use serde_json::{Map, Value};
 use tracing::{
@@ -119,21 +117,12 @@ impl Visit for Line {
     }
 }
 
-/// The escapes are JSON's, so JSON stays valid.
+/// Line separators, and the marks that reverse the direction of writing, are escaped too.
 fn escape(text: &str) -> String {
-    let mut escaped = String::with_capacity(text.len());
-    for character in text.chars() {
-        // Line separators, and the marks that reverse the direction of writing.
-        let reshapes = matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-        if character == '\n' {
-            escaped.push_str("\\n");
-        } else if character.is_control() || reshapes {
-            let _ = write!(escaped, "\\u{:04x}", u32::from(character));
-        } else {
-            escaped.push(character);
-        }
-    }
-    escaped
+    escaped(
+        text,
+        |c| matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}'),
+    )
 }
 
 #[cfg(test)]

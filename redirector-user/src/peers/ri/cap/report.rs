@@ -1,7 +1,7 @@
 //! The document (§4.2.1), and what it means for the choice among dCDNs.
 
 use redirector_cdni::{
-    base::{prefix::Prefix, text},
+    base::{json, prefix::Prefix, text},
     fci::Footprint,
 };
 use redirector_routing::{compiler::Restraint, geo::names::Area};
@@ -27,9 +27,7 @@ pub struct Report {
 
 impl Report {
     pub fn parse(body: &[u8]) -> Result<Self, String> {
-        let body = body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(body);
-        let document: Value =
-            serde_json::from_slice(body).map_err(|cause| format!("it is not JSON: {cause}"))?;
+        let document = json::parse(body).map_err(|cause| format!("it is not JSON: {cause}"))?;
         Self::read(&document)
     }
 

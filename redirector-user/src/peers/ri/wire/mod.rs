@@ -8,7 +8,7 @@ mod tests;
 
 use std::collections::BTreeMap;
 
-use redirector_cdni::base::text::excerpt;
+use redirector_cdni::base::{json, text::excerpt};
 use serde_json::Value;
 
 pub const REQUEST_TYPE: &str = "application/cdni; ptype=redirection-request";
@@ -16,8 +16,7 @@ pub const RESPONSE_TYPE: &str = "application/cdni; ptype=redirection-response";
 pub const MAX_BODY: usize = 256 << 10;
 
 fn parse(body: &[u8]) -> Result<Value, String> {
-    let body = body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(body);
-    match serde_json::from_slice(body) {
+    match json::parse(body) {
         Ok(object @ Value::Object(_)) => Ok(object),
         Ok(_) => Err("the body is not a JSON object".into()),
         Err(cause) => Err(format!("the body is not JSON: {cause}")),

@@ -6,7 +6,7 @@ use domain::{
     base::{Message, name::ParsedName},
     rdata::AllRecordData,
 };
-use redirector_cdni::base::text::excerpt;
+use redirector_cdni::base::{printable::masked, text::excerpt};
 use redirector_routing::compiler::Slots;
 use serde::{Deserialize, Serialize};
 
@@ -82,7 +82,7 @@ impl TailEntry {
 fn excerpt_of(data: &AllRecordData<&[u8], ParsedName<&[u8]>>) -> String {
     match data {
         AllRecordData::Cname(alias) => alias.cname().to_string(),
-        other => excerpt(&other.to_string()).replace(char::is_control, "?"),
+        other => masked(&excerpt(&other.to_string()), "?"),
     }
 }
 
