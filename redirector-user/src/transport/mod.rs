@@ -1,6 +1,7 @@
-//! HTTP and TLS between CDNs.
+//! HTTP, TLS and DNS between CDNs.
 
 pub mod client;
+pub mod dns;
 mod reloading;
 pub mod server;
 pub mod tls;

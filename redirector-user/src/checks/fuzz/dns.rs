@@ -109,7 +109,7 @@ pub fn run(input: &[u8]) -> Option<()> {
             let (flags, rest) = from_backend.split_at_checked(2)?;
             let (counts, records) = rest.split_at_checked(6)?;
             let reply = [&[1, 2], flags, &[0, 1], counts, read.question(), records].concat();
-            backend::answers(&reply, &sent, &read).then_some(())?;
+            crate::transport::dns::answers(&reply, &sent).then_some(())?;
             let query = &*read;
             let outcome = backend::relay(Reply { snapshot, query }, &reply, &mut out)?;
             check_envelope(&request, &out);

@@ -3,20 +3,11 @@
 //! The backend's records come through unchanged. EDNS is hop by hop (RFC 6891 §6.1.1), so each side
 //! gets an OPT record of ours, and a client sees one cookie and one NSID whoever answers.
 
-use std::{
-    io,
-    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
-    time::Duration,
-};
+use std::{io, net::SocketAddr, time::Duration};
 
 use domain::base::iana::Rcode;
 use redirector_routing::config::dns::Dns;
-use ring::rand::SystemRandom;
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::{TcpStream, UdpSocket},
-    time::timeout,
-};
+use tokio::time::timeout;
 
 use super::{
     message::Opt,
@@ -24,11 +15,12 @@ use super::{
     query::{Edns, HEADER, Query, Transport, flag, word},
     reply::{ADDITIONAL, Reply, set_word, write_opt},
 };
-use crate::live::Live;
+use crate::{
+    live::Live,
+    transport::dns::{Exchange, MAX_DATAGRAM, random_id},
+};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
-/// Room for a backend that overlooks the size that it was given.
-const MAX_DATAGRAM: usize = 4096;
 const WARNING: &str = "dns-backend";
 
 /// Writes the backend's reply, or SERVFAIL.
@@ -55,44 +47,15 @@ pub async fn forward(live: &Live, query: &Query, out: &mut Vec<u8>) -> Outcome {
         .unwrap_or_else(|| reply.empty(Outcome::ServFail, out))
 }
 
-/// Each exchange has a socket of its own, and so a random port (RFC 5452 §9.2).
-async fn exchange(dns: &Dns, backend: SocketAddr, query: &Query) -> io::Result<Vec<u8>> {
-    let id = ring::rand::generate(&SystemRandom::new())
-        .map_err(|_| io::Error::other("no random numbers"))?;
-    let request = request(query, id.expose());
-    let refuse_loop = |local: SocketAddr| {
-        if local.ip() == backend.ip() && dns.wildcard_covers(backend) {
-            return Err(io::Error::other("it is this router itself"));
-        }
-        Ok(())
+async fn exchange(dns: &Dns, server: SocketAddr, query: &Query) -> io::Result<Vec<u8>> {
+    let exchange = Exchange {
+        server,
+        request: &request(query, random_id()?),
+        may_loop: dns.wildcard_covers(server),
     };
-    if query.transport == Transport::Tcp {
-        let mut stream = TcpStream::connect(backend).await?;
-        refuse_loop(stream.local_addr()?)?;
-        stream
-            .write_all(&[&(request.len() as u16).to_be_bytes(), &request[..]].concat())
-            .await?;
-        let mut message = vec![0; stream.read_u16().await?.into()];
-        stream.read_exact(&mut message).await?;
-        if !answers(&message, &request, query) {
-            return Err(io::Error::other("its reply is to another query"));
-        }
-        return Ok(message);
-    }
-    let socket = match backend {
-        SocketAddr::V4(_) => UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).await?,
-        SocketAddr::V6(_) => UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).await?,
-    };
-    socket.connect(backend).await?;
-    refuse_loop(socket.local_addr()?)?;
-    socket.send(&request).await?;
-    let mut buffer = vec![0; MAX_DATAGRAM];
-    loop {
-        let length = socket.recv(&mut buffer).await?;
-        if answers(&buffer[..length], &request, query) {
-            buffer.truncate(length);
-            return Ok(buffer);
-        }
+    match query.transport {
+        Transport::Udp => exchange.by_udp(None).await,
+        Transport::Tcp => exchange.by_tcp().await,
     }
 }
 
@@ -115,17 +78,6 @@ pub fn request(query: &Query, id: [u8; 2]) -> Vec<u8> {
         );
     }
     request
-}
-
-pub fn answers(message: &[u8], request: &[u8], query: &Query) -> bool {
-    let (name, type_and_class) = query.question().split_at(query.name().len());
-    let question = message.get(HEADER..HEADER + query.question().len());
-    word(message, 0) == word(request, 0)
-        && word(message, 2) & (flag::QR | flag::OPCODE) == flag::QR
-        && word(message, 4) == 1
-        && question.is_some_and(|it| {
-            it[..name.len()].eq_ignore_ascii_case(name) && it.ends_with(type_and_class)
-        })
 }
 
 /// Turns the backend's reply into ours, unless it is damaged.

@@ -1,12 +1,6 @@
 //! Forwards a DNS query under a dCDN's distinguished domain: the proxy protocol's cases 1 and 2.
 
-use std::{
-    error::Error,
-    io,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
-    sync::Arc,
-    time::Duration,
-};
+use std::{error::Error, net::SocketAddr, sync::Arc, time::Duration};
 
 use domain::{
     base::{
@@ -22,14 +16,11 @@ use redirector_cdni::base::{
 };
 use redirector_common::UDP_PAYLOAD_SIZE;
 use redirector_routing::table::records;
-use ring::rand::SystemRandom;
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::{TcpStream, UdpSocket},
-    time::timeout,
-};
 
-use crate::peers::ri::model::{Answer, Asker, Failure, Refusal, Reply, code};
+use crate::{
+    peers::ri::model::{Answer, Asker, Failure, Refusal, Reply, code},
+    transport::dns::{Exchange, random_id},
+};
 
 const RETRANSMIT: Duration = Duration::from_millis(200);
 /// The TTL is passed on unchanged, so the time in our cache adds to it.
@@ -59,14 +50,16 @@ pub async fn query(
         retry_after: None,
     };
     let query = write(&qname, qtype, subnet).map_err(|cause| unreachable(&*cause))?;
-    let response = (exchange(server, &query).await).map_err(|cause| unreachable(&cause))?;
+    let response =
+        (exchange(server, query.as_slice()).await).map_err(|cause| unreachable(&*cause))?;
     read(&response, &qname, qtype, subnet).map_err(|cause| Failure::Invalid(cause.to_string()))
 }
 
 fn write(qname: &Name, qtype: u16, subnet: Prefix) -> Result<Message<Vec<u8>>, Box<dyn Error>> {
-    let id = ring::rand::generate(&SystemRandom::new()).map_err(|_| "no random numbers")?;
     let mut message = MessageBuilder::new_vec().question();
-    message.header_mut().set_id(u16::from_ne_bytes(id.expose()));
+    message
+        .header_mut()
+        .set_id(u16::from_ne_bytes(random_id()?));
     message.push((
         DomainName::from_slice(qname.wire())?,
         Rtype::from_int(qtype),
@@ -79,45 +72,20 @@ fn write(qname: &Name, qtype: u16, subnet: Prefix) -> Result<Message<Vec<u8>>, B
     Ok(message.into_message())
 }
 
-/// Each exchange has a socket of its own, and so a random port (RFC 5452 §9.2).
-async fn exchange(server: SocketAddr, query: &Message<Vec<u8>>) -> io::Result<Message<Vec<u8>>> {
-    let response = |bytes| {
-        Message::from_octets(bytes)
-            .ok()
-            .filter(|it| it.is_answer(query))
+async fn exchange(
+    server: SocketAddr,
+    request: &[u8],
+) -> Result<Message<Vec<u8>>, Box<dyn Error + Send + Sync>> {
+    let exchange = Exchange {
+        server,
+        request,
+        may_loop: false,
     };
-    let anywhere: IpAddr = match server {
-        SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
-        SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
-    };
-    let socket = UdpSocket::bind((anywhere, 0)).await?;
-    socket.connect(server).await?;
-    let receive = || async {
-        loop {
-            let mut bytes = Vec::with_capacity(4096);
-            socket.recv_buf(&mut bytes).await?;
-            if let Some(response) = response(bytes) {
-                return io::Result::Ok(response);
-            }
-        }
-    };
-    socket.send(query.as_slice()).await?;
-    let by_udp = match timeout(RETRANSMIT, receive()).await {
-        Ok(received) => received?,
-        Err(_) => {
-            socket.send(query.as_slice()).await?;
-            receive().await?
-        }
-    };
+    let by_udp = Message::from_octets(exchange.by_udp(Some(RETRANSMIT)).await?)?;
     if !by_udp.header().tc() {
         return Ok(by_udp);
     }
-    let mut stream = TcpStream::connect(server).await?;
-    let length = (query.as_slice().len() as u16).to_be_bytes();
-    (stream.write_all(&[&length, query.as_slice()].concat())).await?;
-    let mut bytes = vec![0; stream.read_u16().await?.into()];
-    stream.read_exact(&mut bytes).await?;
-    response(bytes).ok_or_else(|| io::Error::other("its reply is to another query"))
+    Ok(Message::from_octets(exchange.by_tcp().await?)?)
 }
 
 pub fn read(
