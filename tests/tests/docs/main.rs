@@ -1,8 +1,11 @@
-//! Every configuration that the project shows must pass `redirector check`, and every link must lead somewhere.
+//! Every configuration that the project shows must pass `redirector check`, every link must lead somewhere, and
+//! the tutorial must work.
 //!
 //! The tests of `init` and of the package check theirs.
 
 mod fragment;
+mod markdown;
+mod tutorial;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -22,10 +25,12 @@ fn the_examples_are_valid() -> Result<()> {
 fn the_manuals_configurations_are_valid() -> Result<()> {
     let (mut count, mut faults) = (0, Vec::new());
     for page in pages()? {
-        for (line, block) in toml_blocks(&fs::read_to_string(&page)?) {
+        let text = fs::read_to_string(&page)?;
+        let blocks = markdown::blocks(&text);
+        for block in blocks.iter().filter(|it| it.language == "toml") {
             count += 1;
-            if let Err(cause) = check_fragment(&block) {
-                faults.push(format!("{}:{line}: {cause:#}", page.display()));
+            if let Err(cause) = check_fragment(&block.text) {
+                faults.push(format!("{}:{}: {cause:#}", page.display(), block.line));
             }
         }
     }
@@ -79,19 +84,6 @@ fn check_fragment(block: &str) -> Result<()> {
 
 fn check(config: &Path) -> Result<()> {
     output(Command::new(binary()?).args(["check", "-c"]).arg(config)).map(drop)
-}
-
-/// Each with the number of its first line.
-fn toml_blocks(page: &str) -> Vec<(usize, String)> {
-    let (mut lines, mut blocks) = (page.lines().zip(1..), Vec::new());
-    while let Some((_, fence)) = lines.find(|(line, _)| line.trim() == "```toml") {
-        let inside = lines.by_ref().take_while(|(line, _)| line.trim() != "```");
-        blocks.push((
-            fence + 1,
-            inside.map(|(line, _)| format!("{line}\n")).collect(),
-        ));
-    }
-    blocks
 }
 
 fn has_heading(page: &Path, anchor: &str) -> Result<bool> {
