@@ -33,7 +33,7 @@
 //!
 //! | For | Use |
 //! |---|---|
-//! | Hosts | [`Netns`]; [`Link`] for a server and a client; [`Bridge`] for more; [`veth`]; [`Kernel`] for QEMU |
+//! | Hosts | [`Netns`]; [`Link`] for a server and a client; [`Bridge`] for more; [`veth`]; [`xdp`]; [`Kernel`] for QEMU |
 //! | The product | [`Router`], [`binary`], [`Bpffs`] |
 //! | Other programs | [`Process`], [`output`], [`scratch_dir`], [`free_port`], [`wait_until`] |
 //! | Asking | [`dns::Query`], [`dns::Client`], [`dns::Reply`]; [`frame`] for raw Ethernet |
@@ -45,6 +45,7 @@ pub mod fci;
 pub mod fleet;
 pub mod frame;
 pub mod peers;
+pub mod xdp;
 
 mod cargo;
 mod files;

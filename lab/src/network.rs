@@ -9,9 +9,10 @@ use crate::dns::Client;
 use crate::netns::Netns;
 use crate::process::output;
 use crate::wait::wait_for;
+use crate::xdp;
 
 /// Joins two namespaces, and returns once both ends carry packets. XDP goes on the first end: the
-/// second has GRO on, without which what XDP_TX sends to it is lost.
+/// second has the program of [`xdp::pass_all`], without which what XDP_TX sends to it may be lost.
 pub fn veth(netns: &Netns, name: &str, peer: &Netns, peer_name: &str) -> Result<()> {
     add_veth([(netns, name, ""), (peer, peer_name, "")])
 }
@@ -26,7 +27,9 @@ fn add_veth(ends: [(&Netns, &str, &str); 2]) -> Result<()> {
         index + 1,
         peer.name()
     ))?;
+    // GRO keeps the peer's NAPI, and so its thread, while one program makes way for another.
     output(peer.command("ethtool").args(["-K", peer_name, "gro", "on"]))?;
+    xdp::pass_all(peer, peer_name)?;
     for (netns, name, _) in ends {
         netns.ip(&format!("link set {name} up"))?;
     }

@@ -11,7 +11,7 @@ use aya::maps::{Array, MapData, PerCpuArray};
 use aya::programs::{Xdp, XdpMode};
 use aya::{Ebpf, Pod};
 use redirector_lab::frame::Wire;
-use redirector_lab::{Model, wait_within};
+use redirector_lab::{Model, wait_within, xdp};
 
 use super::check::{Scrutiny, check};
 use super::layout::{self, Batch, Progress, Sample, Template, Variation};
@@ -133,6 +133,10 @@ impl Generator {
         (0..layout::SAMPLES).try_for_each(|slot| self.samples.set(slot, empty, 0))?;
         self.reset(true)?;
         let client = program(&mut self.programs, "client")?;
+        // On the lab's veth, the client takes the place of the program that is there.
+        if let Some(netns) = &port.netns {
+            xdp::detach(netns, &port.interface)?;
+        }
         let (link, wire) = port.enter(|| {
             let link = client.attach(&port.interface, XdpMode::Driver)?;
             Ok((
@@ -154,6 +158,9 @@ impl Generator {
         let (elapsed, after) = (start.elapsed(), self.totals()?);
         let in_flight = self.drain()?;
         drop(link);
+        if let Some(netns) = &port.netns {
+            xdp::pass_all(netns, &port.interface)?;
+        }
 
         self.check_samples(model, scrutiny)?;
         let unanswered = after.without_answer;

@@ -32,8 +32,9 @@ fn each_interface_answers() -> Result<()> {
 #[test]
 fn the_counters_add_up_over_several_queues() -> Result<()> {
     let mut site = Site::new(&[NATIVE])?;
-    site.link.server.sh("ethtool -L eth0 rx 2 tx 2")?;
+    // An end with a program needs a receive queue for each that its peer sends on.
     site.link.client.sh("ethtool -L eth0 rx 2 tx 2")?;
+    site.link.server.sh("ethtool -L eth0 rx 2 tx 2")?;
     site.router.start()?;
     // Each query comes from another port, and so lands in either queue.
     site.paused(|| (0..100).try_for_each(|_| expect_steering(&site.link.client_v4())))?;
