@@ -2,7 +2,7 @@
 //!
 //! Servers read [`Live::current`]. Sources call [`Live::update`]. Neither knows of the other.
 
-mod reports;
+pub mod reports;
 mod snapshot;
 pub mod state;
 mod updater;

@@ -22,7 +22,6 @@ use prometheus_client::{
     metrics::MetricType,
 };
 use redirector_cdni::base::lock;
-use serde_json::json;
 use tokio::time::{sleep, timeout};
 
 use super::{
@@ -30,7 +29,7 @@ use super::{
     session::{Session, TIMEOUT},
 };
 use crate::{
-    live::Reports,
+    live::{Reports, reports::FleetReport},
     transport::client::{Backoff, jitter},
 };
 
@@ -161,13 +160,13 @@ async fn report_often(fleet: &Fleet, session: &Session) -> anyhow::Result<Infall
 
 fn report(fleet: &Fleet, reports: &Reports) {
     let session = fleet.session.borrow();
-    let report = json!({
-        "node": fleet.node,
-        "connected": session.is_ok(),
-        "server": session.as_ref().ok().map(|session| &session.server),
-        "error": session.as_ref().err(),
-    });
-    reports.report("fleet", report);
+    let report = FleetReport {
+        node: fleet.node.clone(),
+        connected: session.is_ok(),
+        server: session.as_ref().ok().map(|session| session.server.clone()),
+        error: session.as_ref().err().cloned(),
+    };
+    reports.report(|it| it.fleet.set(report));
 }
 
 #[derive(Debug)]

@@ -13,6 +13,7 @@ use redirector_routing::config::dcdn::Dcdn;
 use ring::digest::{Digest, SHA256, digest};
 use serde::{Deserialize, Serialize};
 
+pub use crate::live::reports::{Source, SourceKind};
 use crate::{
     live::{
         Reports,
@@ -22,23 +23,6 @@ use crate::{
 };
 
 pub const ADVERTISEMENTS: Kind = Kind::new("advertisements", 1);
-
-/// Where an advertisement comes from. What came from one source is never served for another.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Source {
-    pub kind: SourceKind,
-    /// Holds no secret.
-    pub location: String,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum SourceKind {
-    File,
-    Url,
-    Alto,
-    Push,
-}
 
 #[derive(Clone)]
 pub struct Edition {

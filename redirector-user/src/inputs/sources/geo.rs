@@ -8,7 +8,6 @@ use std::{
 };
 
 use redirector_routing::geo::Geo;
-use serde::{Deserialize, Serialize};
 
 use super::{
     Purpose,
@@ -16,16 +15,9 @@ use super::{
     edition::version,
     watch::Watcher,
 };
-use crate::live::{Draft, Reports};
+use crate::live::{Draft, Reports, reports::GeoDatabase};
 
-const SECTION: &str = "geo";
-
-/// A database in use, for `status`.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct Database {
-    path: String,
-    version: Option<String>,
-}
+const SUBJECT: &str = "geo";
 
 pub fn load(draft: &mut Draft, reports: &Reports, purpose: Purpose) -> anyhow::Result<()> {
     let paths = &draft.config.geo.databases;
@@ -52,7 +44,7 @@ pub async fn follow(context: Arc<Context>, paths: Vec<PathBuf>, watcher: Arc<Wat
     let mut watch = watcher.watch(paths.clone());
     loop {
         match refresh(&context, paths.clone()).await {
-            Ok(()) => context.live.reports.clear_warning(SECTION),
+            Ok(()) => context.live.reports.clear_warning(SUBJECT),
             Err(cause) => warn(&context.live.reports, &cause),
         }
         watch.changed().await;
@@ -60,9 +52,9 @@ pub async fn follow(context: Arc<Context>, paths: Vec<PathBuf>, watcher: Arc<Wat
 }
 
 async fn refresh(context: &Context, paths: Vec<PathBuf>) -> anyhow::Result<()> {
-    let (known, read) = (posted(&context.live.reports), paths.clone());
+    let (known, read) = (context.live.reports.router().geo, paths.clone());
     let loaded = blocking(move || {
-        let databases = Some(identify(&read)).filter(|new| known.as_ref() != Some(new))?;
+        let databases = Some(identify(&read)).filter(|new| known.get() != Some(new))?;
         Some(Geo::load(&read).map(|geo| (databases, Arc::new(geo))))
     });
     let Some((databases, geo)) = loaded.await.transpose()? else {
@@ -79,8 +71,8 @@ async fn refresh(context: &Context, paths: Vec<PathBuf>) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn identify(paths: &[PathBuf]) -> Vec<Database> {
-    let database = |path: &PathBuf| Database {
+fn identify(paths: &[PathBuf]) -> Vec<GeoDatabase> {
+    let database = |path: &PathBuf| GeoDatabase {
         path: path.display().to_string(),
         version: version_of(path),
     };
@@ -100,12 +92,8 @@ fn version_of(path: &Path) -> Option<String> {
     }
 }
 
-fn posted(reports: &Reports) -> Option<Vec<Database>> {
-    serde_json::from_value(reports.sections().remove(SECTION)?).ok()
-}
-
-fn post(reports: &Reports, databases: &[Database], geo: &Geo) {
-    reports.report(SECTION, databases);
+fn post(reports: &Reports, databases: &[GeoDatabase], geo: &Geo) {
+    reports.report(|it| it.geo.set(databases.to_vec()));
     match geo.warnings() {
         [] => reports.clear_warning("geo content"),
         warnings => reports.warn("geo content", warnings.join("; ")),
@@ -113,5 +101,5 @@ fn post(reports: &Reports, databases: &[Database], geo: &Geo) {
 }
 
 fn warn(reports: &Reports, cause: &anyhow::Error) {
-    reports.warn(SECTION, format!("a geo database is not used: {cause:#}"));
+    reports.warn(SUBJECT, format!("a geo database is not used: {cause:#}"));
 }

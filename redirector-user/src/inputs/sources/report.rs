@@ -1,25 +1,8 @@
 //! What `status` says of a dCDN's source.
 
-use serde::{Deserialize, Serialize};
-
 use super::edition::{Label, Source};
 use crate::live::Reports;
-
-const MEMBER: &str = "source";
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub struct Report {
-    #[serde(flatten)]
-    pub source: Source,
-    pub version: Option<String>,
-    pub tag: Option<String>,
-    /// When the advertisement in use came, in Unix seconds.
-    pub updated: Option<u64>,
-    /// When the source last vouched for it.
-    pub checked: Option<u64>,
-    pub error: Option<String>,
-}
+pub use crate::live::reports::SourceReport as Report;
 
 impl Report {
     pub fn new(source: &Source, held: Option<(&Label, u64)>, error: Option<String>) -> Self {
@@ -35,11 +18,11 @@ impl Report {
     }
 
     pub fn posted(reports: &Reports, dcdn: &str) -> Option<Self> {
-        serde_json::from_value(reports.dcdn(dcdn).remove(MEMBER)?).ok()
+        reports.dcdn(dcdn).source.get().cloned()
     }
 
     pub fn post(&self, reports: &Reports, dcdn: &str) {
-        reports.report_dcdn(dcdn, MEMBER, self);
+        reports.report_dcdn(dcdn, |it| it.source.set(self.clone()));
         let Some(error) = &self.error else {
             return reports.clear_warning(&subject(dcdn));
         };
@@ -52,7 +35,7 @@ impl Report {
     }
 
     pub fn withdraw(reports: &Reports, dcdn: &str) {
-        reports.report_dcdn(dcdn, MEMBER, ());
+        reports.report_dcdn(dcdn, |it| it.source.withdraw());
         reports.clear_warning(&subject(dcdn));
     }
 }

@@ -102,8 +102,8 @@ impl Vitals {
                 (dcdn.fci.as_ref()).is_some_and(|fci| !fci.push || snapshot.config.fleet.is_some());
             let is_settled = (snapshot.inputs.dcdns.get(&dcdn.name))
                 .is_some_and(|state| state.drained || state.advertisement.is_some());
-            let has_failed = (live.reports.dcdn(&dcdn.name).get("source"))
-                .is_some_and(|source| source["error"].is_string());
+            let has_failed = (live.reports.dcdn(&dcdn.name).source.get())
+                .is_some_and(|source| source.error.is_some());
             is_fetched && !is_settled && !has_failed
         };
         let awaited = snapshot.config.dcdns.iter().find(is_awaited);

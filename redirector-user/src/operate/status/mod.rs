@@ -7,9 +7,11 @@ use std::collections::BTreeMap;
 use redirector_datapath::Report;
 use redirector_routing::table::Table;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
-use crate::live::Live;
+use crate::live::{
+    Live,
+    reports::{AsSent, DcdnReports, RouterReports},
+};
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -24,7 +26,7 @@ pub struct Status {
     pub warnings: Vec<String>,
     /// What other parts of the router report.
     #[serde(flatten)]
-    pub sections: BTreeMap<String, Value>,
+    pub reports: AsSent<RouterReports>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -66,7 +68,7 @@ pub struct Dcdn {
     pub answers: u64,
     /// Its `source`, `health`, `capacity` and so on.
     #[serde(flatten)]
-    pub sections: BTreeMap<String, Value>,
+    pub reports: AsSent<DcdnReports>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -126,7 +128,7 @@ impl Status {
                     .slots
                     .get(&dcdn.name)
                     .map_or(0, |&slot| answers(slot)),
-                sections: owned_keys(live.reports.dcdn(&dcdn.name)),
+                reports: live.reports.dcdn(&dcdn.name).into(),
             }
         });
         Self {
@@ -144,7 +146,7 @@ impl Status {
             },
             dcdns: dcdns.collect(),
             warnings: warnings(live),
-            sections: owned_keys(live.reports.sections()),
+            reports: live.reports.router().into(),
             xdp,
         }
     }

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, fmt, time::Duration};
 
-use serde_json::Value;
+use serde::Serialize;
 
 use super::{Dcdn, State, Status, TableSize};
 
@@ -61,7 +61,7 @@ impl fmt::Display for Status {
                 "{name:width$}  {state:10}  {priority:>8}  {weight:>6}  {answers:>11}  {}",
                 source(dcdn, self.time)
             )?;
-            for problem in problems(dcdn) {
+            for problem in dcdn.restraints.iter().chain(&dcdn.reports.errors()) {
                 writeln!(f, "{:width$}  {problem}", "")?;
             }
         }
@@ -100,12 +100,7 @@ impl fmt::Display for TableSize {
 
 impl fmt::Display for State {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(
-            serde_json::to_value(self)
-                .unwrap_or_default()
-                .as_str()
-                .unwrap_or_default(),
-        )
+        f.pad(&json_name(self))
     }
 }
 
@@ -123,47 +118,20 @@ fn counted(outcomes: &BTreeMap<String, u64>) -> String {
 }
 
 fn source(dcdn: &Dcdn, now: u64) -> String {
-    let source = dcdn.sections.get("source").unwrap_or(&Value::Null);
-    let text = |member| source[member].as_str().map(str::to_owned);
-    let age = source["updated"]
-        .as_u64()
-        .map(|updated| Duration::from_secs(now.saturating_sub(updated)));
+    let Some(report) = dcdn.reports.source.get() else {
+        return String::new();
+    };
+    let source = &report.source;
+    let age = (report.updated).map(|updated| Duration::from_secs(now.saturating_sub(updated)));
     let parts = [
-        text("kind").map(|kind| {
-            [Some(kind), text("location")]
-                .into_iter()
-                .flatten()
-                .collect::<Vec<_>>()
-                .join(" ")
-        }),
-        text("version").map(|version| format!("version {version}")),
+        Some(format!("{} {}", json_name(source.kind), source.location)),
+        (report.version.as_ref()).map(|version| format!("version {version}")),
         age.map(|age| format!("{} old", humantime::format_duration(age))),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }
 
-/// Each `error` that a part of the router reports of the dCDN, and what restrains it.
-fn problems(dcdn: &Dcdn) -> Vec<String> {
-    fn collect(section: &str, value: &Value, found: &mut Vec<String>) {
-        match value {
-            Value::Array(items) => items.iter().for_each(|item| collect(section, item, found)),
-            Value::Object(members) => {
-                if let Some(error) = value["error"].as_str() {
-                    let subject = value["target"]
-                        .as_str()
-                        .map(|target| format!(" of {target}"));
-                    found.push(format!("{section}{}: {error}", subject.unwrap_or_default()));
-                }
-                members
-                    .values()
-                    .for_each(|member| collect(section, member, found));
-            }
-            _ => {}
-        }
-    }
-    let mut found = dcdn.restraints.clone();
-    dcdn.sections
-        .iter()
-        .for_each(|(section, value)| collect(section, value, &mut found));
-    found
+fn json_name(variant: impl Serialize) -> String {
+    let name = serde_json::to_value(variant).unwrap_or_default();
+    name.as_str().unwrap_or_default().to_owned()
 }

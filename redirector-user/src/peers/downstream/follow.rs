@@ -23,6 +23,7 @@ use super::{
 use crate::{
     live::{
         Reports,
+        reports::UcdnReport,
         state::{Kind, Store},
     },
     transport::{
@@ -38,18 +39,6 @@ const SHORTEST_INTERVAL: Duration = Duration::from_secs(1);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 /// For a HostIndex with all that it links to.
 const DEADLINE: Duration = Duration::from_secs(300);
-
-/// A uCDN's entry in `status`.
-#[derive(Clone, Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub struct Report {
-    name: String,
-    metadata: Option<String>,
-    hosts: usize,
-    /// When the metadata was last known to be current.
-    checked: Option<String>,
-    last_error: Option<String>,
-}
 
 #[derive(Serialize, Deserialize)]
 struct Meta {
@@ -92,7 +81,7 @@ pub async fn run(downstream: Arc<Downstream>, config: Arc<Config>, index: usize)
         ucdn,
         index,
         applied: None,
-        report: Report {
+        report: UcdnReport {
             name: ucdn.name.clone(),
             metadata: source(ucdn),
             hosts: hosts.unwrap_or(0),
@@ -121,7 +110,7 @@ struct Follower<'a> {
     index: usize,
     /// What is both live and stored.
     applied: Option<Arc<[Listed]>>,
-    report: Report,
+    report: UcdnReport,
 }
 
 impl Follower<'_> {

@@ -34,7 +34,7 @@ pub use self::{
 use self::{offer::Offer, publisher::Publisher};
 use crate::{
     inputs::sources::Purpose,
-    live::{Draft, Live, Reports},
+    live::{Draft, Live, Reports, reports::UcdnReport},
     transport::{
         client::Client,
         server::{Connection, Request, Response, text},
@@ -97,7 +97,7 @@ pub struct Downstream {
     keep_alive: Duration,
     publishers: Mutex<BTreeMap<String, Arc<Publisher>>>,
     /// Each uCDN's entry in `status`.
-    reports: Mutex<BTreeMap<String, follow::Report>>,
+    reports: Mutex<BTreeMap<String, UcdnReport>>,
 }
 
 /// Starts the tasks that follow each uCDN. They start afresh after a reload.
@@ -181,11 +181,12 @@ impl Downstream {
         tasks.into_iter().map(AbortOnDropHandle::new).collect()
     }
 
-    fn report(&self, ucdn: &str, report: Option<follow::Report>) {
+    fn report(&self, ucdn: &str, report: Option<UcdnReport>) {
         let mut reports = lock(&self.reports);
         reports.remove(ucdn);
         reports.extend(report.map(|report| (ucdn.to_owned(), report)));
-        (self.live.reports).report("ucdns", reports.values().collect::<Vec<_>>());
+        let ucdns = reports.values().cloned().collect();
+        self.live.reports.report(|it| it.ucdns.set(ucdns));
     }
 }
 

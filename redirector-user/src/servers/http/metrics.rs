@@ -16,9 +16,11 @@ use prometheus_client::{
 };
 use redirector_common::DCDN_SLOTS;
 use redirector_routing::table::Offer;
-use serde_json::json;
 
-use crate::{live::Live, transport::server::Server};
+use crate::{
+    live::{Live, reports::HttpReport},
+    transport::server::Server,
+};
 
 const SHARDS: usize = 16;
 const OUTCOMES: [&str; 6] = [
@@ -130,12 +132,12 @@ impl Metrics {
         }
         let (reports, counts) = (Arc::clone(&live.reports), Arc::clone(&metrics));
         let report = move || {
-            let status = json!({
-                "requests": counts.requests(),
-                "redirects": counts.redirects(),
-                "connections": counts.server.connections(),
-            });
-            reports.report("http", status);
+            let status = HttpReport {
+                requests: counts.requests(),
+                redirects: counts.redirects(),
+                connections: counts.server.connections(),
+            };
+            reports.report(|it| it.http.set(status));
         };
         report();
         tokio::spawn(async move {

@@ -9,9 +9,9 @@ use std::{
 
 use redirector_cdni::fci::{Advertisement, CapacityLimit};
 use redirector_routing::{compiler::Restraint, config::monitor::Telemetry};
-use serde_json::{Value, json};
 
 use super::valve::Valve;
+use crate::live::reports::LimitReport;
 
 /// The limits of one dCDN that are followed.
 const MAX_LIMITS: usize = 256;
@@ -140,7 +140,7 @@ impl Limits {
     }
 
     /// Each limit, for `status`.
-    pub fn report(&self) -> Value {
+    pub fn report(&self) -> Vec<LimitReport> {
         let report = |Tracked {
                           limit,
                           reading,
@@ -151,15 +151,15 @@ impl Limits {
             let (usage, from) = measured
                 .or(limit.current.map(|usage| (usage, "current")))
                 .unzip();
-            json!({
-                "id": limit.id,
-                "limit-type": limit.limit_type,
-                "maximum-soft": limit.maximum_soft,
-                "maximum-hard": limit.maximum_hard,
-                "usage": usage,
-                "usage-from": from,
-                "keep-percent": valve.keep_percent,
-            })
+            LimitReport {
+                id: limit.id.clone(),
+                limit_type: limit.limit_type.clone(),
+                maximum_soft: limit.maximum_soft,
+                maximum_hard: limit.maximum_hard,
+                usage,
+                usage_from: from.map(Into::into),
+                keep_percent: valve.keep_percent,
+            }
         };
         self.tracked.iter().map(report).collect()
     }
@@ -213,6 +213,8 @@ fn is_advertised(advertisement: &Advertisement, limit: &CapacityLimit) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::{Value, json};
+
     use redirector_cdni::fci::{Footprint, Place};
 
     use super::*;

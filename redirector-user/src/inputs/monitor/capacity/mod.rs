@@ -10,14 +10,19 @@ use redirector_routing::{
     compiler::{DcdnState, Restraint},
     config::{dcdn::Dcdn, monitor::Telemetry, tls::Access},
 };
-use serde_json::{Value, json};
 use tokio::{sync::mpsc, task::JoinSet};
 
 use self::limits::Limits;
 use super::{Monitor, metrics::labels};
-use crate::{live::Draft, transport::client::redacted};
+use crate::{
+    live::{
+        Draft,
+        reports::{CapacityReport, TelemetryReport},
+    },
+    transport::client::redacted,
+};
 
-/// Our key among a dCDN's restraints, and in its status.
+/// Our key among a dCDN's restraints and warnings.
 const CAPACITY: &str = "capacity";
 
 struct Watcher {
@@ -121,15 +126,21 @@ impl Watcher {
             }
             None => _ = monitor.metrics.share.remove(&gauge),
         }
-        let source = |(source, error): (&Telemetry, _)| json!({"id": source.id, "url": redacted(&source.url), "error": error});
-        let report = (keep_percent.is_some() || !self.errors.is_empty()).then(|| {
-            json!({
-                "keep-percent": keep_percent.unwrap_or(100),
-                "limits": self.limits.report(),
-                "telemetry": self.dcdn.telemetry.iter().zip(&self.errors).map(source).collect::<Value>(),
-            })
+        let source = |(source, error): (&Telemetry, &Option<String>)| TelemetryReport {
+            id: source.id.clone(),
+            url: redacted(&source.url),
+            error: error.clone(),
+        };
+        let telemetry = self.dcdn.telemetry.iter().zip(&self.errors).map(source);
+        let report = (keep_percent.is_some() || !self.errors.is_empty()).then(|| CapacityReport {
+            keep_percent: keep_percent.unwrap_or(100),
+            limits: self.limits.report(),
+            telemetry: telemetry.collect(),
         });
-        monitor.live.reports.report_dcdn(name, CAPACITY, report);
+        monitor
+            .live
+            .reports
+            .report_dcdn(name, |it| it.capacity = report.into());
     }
 }
 
@@ -139,7 +150,7 @@ impl Drop for Watcher {
         monitor
             .live
             .reports
-            .report_dcdn(name, CAPACITY, Value::Null);
+            .report_dcdn(name, |it| it.capacity.withdraw());
         monitor.warn(CAPACITY, name, None);
         monitor.metrics.share.remove(&labels(name, &[]));
         for outcome in ["read", "failed"] {

@@ -14,7 +14,6 @@ use redirector_cdni::{
     fci::Advertisement,
 };
 use redirector_routing::config::{dcdn::Dcdn, monitor::Health};
-use serde_json::{Value, json};
 use tokio::sync::mpsc;
 
 use self::{
@@ -22,6 +21,7 @@ use self::{
     verdict::{Outcome, State, Verdict},
 };
 use super::{Monitor, metrics::labels};
+use crate::live::reports::{HealthReport, TargetFault};
 
 /// Probes in flight, of all dCDNs together.
 pub const MAX_PROBES: usize = 128;
@@ -151,7 +151,6 @@ impl Watcher {
                 .write(&self.name, move |state| state.unhealthy.clone_from(&down))
                 .await;
         }
-        let mut report = json!({});
         for state in State::ALL {
             let count = self.in_state(state).count();
             let gauge = labels(&self.name, &[("state", state.label())]);
@@ -160,20 +159,28 @@ impl Watcher {
                 .targets
                 .get_or_create(&gauge)
                 .set(count as i64);
-            report[state.label()] = count.into();
         }
         let targets = State::ALL
             .into_iter()
             .flat_map(|state| self.in_state(state));
         let faults = targets.filter_map(|(endpoint, verdict)| {
             let fault = verdict.fault.as_ref()?;
-            Some(json!({"target": endpoint, "state": verdict.state.label(), "error": fault}))
+            Some(TargetFault {
+                target: endpoint.to_string(),
+                state: verdict.state.label().into(),
+                error: fault.clone(),
+            })
         });
-        report["faults"] = faults.take(LISTED).collect();
+        let report = HealthReport {
+            up: self.in_state(State::Up).count(),
+            down: self.in_state(State::Down).count(),
+            unchecked: self.in_state(State::Unchecked).count(),
+            faults: faults.take(LISTED).collect(),
+        };
         self.monitor
             .live
             .reports
-            .report_dcdn(&self.name, "health", report);
+            .report_dcdn(&self.name, |it| it.health.set(report));
         self.monitor.warn("health", &self.name, self.warning());
     }
 
@@ -204,7 +211,7 @@ impl Drop for Watcher {
         monitor
             .live
             .reports
-            .report_dcdn(name, "health", Value::Null);
+            .report_dcdn(name, |it| it.health.withdraw());
         monitor.warn("health", name, None);
         for state in State::ALL {
             monitor
@@ -254,6 +261,8 @@ fn targets(advertisement: &Advertisement) -> (BTreeMap<Endpoint, Option<Scheme>>
 
 #[cfg(test)]
 mod tests {
+    use serde_json::{Value, json};
+
     use super::*;
 
     fn advertisement(values: impl Iterator<Item = Value>) -> Advertisement {

@@ -17,7 +17,6 @@ use redirector_routing::{
     },
 };
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 use tokio::{task::spawn_blocking, time::sleep};
 
 use super::{
@@ -28,6 +27,7 @@ use crate::{
     inputs::sources::Purpose,
     live::{
         Draft, Reports, Snapshot,
+        reports::CapReport,
         state::{Kind, Store},
     },
     transport::{
@@ -36,7 +36,7 @@ use crate::{
     },
 };
 
-/// Names our restraints, and our member of each dCDN's status.
+/// Names our restraints.
 const PART: &str = "cap";
 const RECORD: Kind = Kind::new("cap", 1);
 
@@ -209,7 +209,7 @@ impl Capabilities {
                 self.show(name, all.get(name));
             }
             for name in std::mem::replace(&mut shown, names) {
-                self.live.reports.report_dcdn(&name, PART, ());
+                self.live.reports.report_dcdn(&name, |it| it.cap.withdraw());
             }
             drop((all, snapshot));
             sleep(wait).await;
@@ -249,12 +249,12 @@ impl Capabilities {
     fn show(&self, dcdn: &str, held: Option<&Held>) {
         let reports = &self.live.reports;
         let received = held.map(|it| humantime::format_rfc3339_seconds(it.received).to_string());
-        let status = json!({
-            "updated": received,
-            "in-service": held.map(|held| held.report.in_service),
-            "error": lock(&self.errors).get(dcdn),
-        });
-        reports.report_dcdn(dcdn, PART, status);
+        let status = CapReport {
+            updated: received,
+            in_service: held.map(|held| held.report.in_service),
+            error: lock(&self.errors).get(dcdn).cloned(),
+        };
+        reports.report_dcdn(dcdn, |it| it.cap.set(status));
         let subject = format!("cap coverage {dcdn}");
         match held.and_then(|held| held.resolved.as_ref()?.1.warning.as_ref()) {
             Some(warning) => reports.warn(&subject, format!("dCDN {dcdn}: its coverage {warning}")),

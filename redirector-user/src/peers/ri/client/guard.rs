@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::transport::client::Backoff;
+use crate::{live::reports::Circuit, transport::client::Backoff};
 
 const FAILURES_TO_OPEN: u32 = 5;
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
@@ -33,15 +33,6 @@ impl Pace {
         }
         admitted
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Circuit {
-    Closed,
-    Open,
-    /// One request at a time may find out whether the peer is back.
-    HalfOpen,
 }
 
 pub struct Breaker {

@@ -22,7 +22,6 @@ use redirector_routing::{
 };
 
 use self::{
-    guard::Circuit,
     link::Settings,
     peer::{Found, Peer},
 };
@@ -30,10 +29,10 @@ use super::{
     metrics::{Counters, Requests},
     model::{Answer, Asker, Refusal, Request, code},
 };
-use crate::live::{Live, Snapshot};
+use crate::live::{Live, Snapshot, reports::Circuit};
 
 const MAINTENANCE: Duration = Duration::from_millis(250);
-/// Names our restraints, and our member of each dCDN's status.
+/// Names our restraints.
 const PART: &str = "ri";
 
 pub struct Client {
@@ -203,7 +202,10 @@ impl Client {
         }
         for (name, peer) in old {
             peer.retire();
-            self.shared.live.reports.report_dcdn(&name, PART, ());
+            self.shared
+                .live
+                .reports
+                .report_dcdn(&name, |it| it.ri.withdraw());
         }
     }
 
@@ -219,7 +221,7 @@ impl Client {
                 if report.breaker == Circuit::Open && report.cached == 0 {
                     unusable.push(peer.name.clone());
                 }
-                live.reports.report_dcdn(&peer.name, PART, report);
+                live.reports.report_dcdn(&peer.name, |it| it.ri.set(report));
             }
             self.restrain(unusable).await;
             tokio::time::sleep(MAINTENANCE).await;

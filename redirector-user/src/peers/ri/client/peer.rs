@@ -9,7 +9,6 @@ use std::{
 use prometheus_client::metrics::counter::Counter;
 use redirector_cdni::base::{lock, prefix::Prefix};
 use redirector_routing::table::Offer;
-use serde::Serialize;
 use tokio::{
     sync::{Semaphore, watch},
     time::{timeout, timeout_at},
@@ -18,14 +17,17 @@ use tokio::{
 use super::{
     Shared,
     cache::{Cache, Entry},
-    guard::{Breaker, Circuit, Pace},
+    guard::{Breaker, Pace},
     kernel::Kernel,
     link::{Link, Settings},
     vet::Vet,
 };
-use crate::peers::ri::{
-    metrics,
-    model::{Asker, Failure, Question, Refusal, Reply, Request, code},
+use crate::{
+    live::reports::RiReport,
+    peers::ri::{
+        metrics,
+        model::{Asker, Failure, Question, Refusal, Reply, Request, code},
+    },
 };
 
 /// Clients that may wait for one dCDN.
@@ -86,18 +88,6 @@ enum Step {
     Await(Landing),
     /// For another's, whose scope may turn out to cover this client.
     Follow(Landing),
-}
-
-#[derive(Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub struct Report {
-    location: Option<String>,
-    pub breaker: Circuit,
-    pending: usize,
-    pub cached: usize,
-    requests: BTreeMap<&'static str, u64>,
-    lookups: BTreeMap<&'static str, u64>,
-    error: Option<String>,
 }
 
 impl Peer {
@@ -258,7 +248,7 @@ impl Peer {
     }
 
     /// Drops what has expired, and installs the rest again if the kernel has lost it.
-    pub fn maintain(&self, kernel_is_new: bool) -> Report {
+    pub fn maintain(&self, kernel_is_new: bool) -> RiReport {
         let (mut state, now) = (lock(&self.state), Instant::now());
         state.cache.expire(now);
         if kernel_is_new {
@@ -270,13 +260,21 @@ impl Peer {
         let notice = "clients go elsewhere, as asking for all would exceed \
                       `ri.requests-per-second` or `ri.max-pending`";
         let lookups = self.lookups.iter().map(Counter::get);
-        Report {
+        RiReport {
             location: self.link.location(),
             breaker: state.breaker.circuit(now),
             pending: state.pending,
             cached: state.cache.len(),
-            requests: state.requests.clone(),
-            lookups: Lookup::ALL.into_iter().zip(lookups).collect(),
+            requests: state
+                .requests
+                .iter()
+                .map(|(&label, &count)| (label.into(), count))
+                .collect(),
+            lookups: Lookup::ALL
+                .map(String::from)
+                .into_iter()
+                .zip(lookups)
+                .collect(),
             error: (state.last_error.clone()).or(throttled.map(|_| notice.into())),
         }
     }
