@@ -71,6 +71,13 @@ impl Request {
         self.header(header::ACCEPT, HeaderValue::from_static(media_types))
     }
 
+    /// Asks for the document only if it no longer has this ETag.
+    pub fn unless(mut self, etag: Option<HeaderValue>) -> Self {
+        self.headers
+            .extend(etag.map(|etag| (header::IF_NONE_MATCH, etag)));
+        self
+    }
+
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
         self

@@ -4,6 +4,7 @@
 //! [`Client::send`], which keeps to the peer's origin and gives credentials to no other.
 
 mod message;
+pub mod poll;
 pub mod timing;
 
 use std::{sync::Arc, time::Duration};

@@ -9,7 +9,7 @@ use tokio::{
 };
 
 use super::limits::Readings;
-use crate::transport::client::{self, Client, Request, jitter};
+use crate::transport::client::{Client, Request, jitter, poll::retry_after};
 
 const MAX_BODY: usize = 1 << 20;
 
@@ -28,11 +28,7 @@ pub async fn repeat(position: usize, source: Telemetry, access: Access, polls: m
         } else {
             fetch(&client, &source).await
         };
-        let cause = outcome
-            .as_ref()
-            .err()
-            .and_then(|cause| cause.downcast_ref());
-        if let Some(wait) = cause.and_then(client::Error::retry_after) {
+        if let Some(wait) = outcome.as_ref().err().and_then(retry_after) {
             not_before = Instant::now() + wait;
         }
         if polls.send((position, outcome)).await.is_err() {

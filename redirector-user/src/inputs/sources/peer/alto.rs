@@ -11,7 +11,7 @@ use redirector_cdni::{
 use url::Url;
 
 use super::{
-    feed::{Feed, Fetched, Notice, retry_after},
+    feed::{Feed, Notice},
     stream::Stream,
 };
 use crate::{
@@ -19,7 +19,10 @@ use crate::{
         context::blocking,
         edition::{Edition, as_text},
     },
-    transport::client::{Backoff, Request},
+    transport::client::{
+        Request,
+        poll::{Fetched, Schedule, retry_after},
+    },
 };
 
 const MAX_DIRECTORIES: usize = 16;
@@ -32,7 +35,7 @@ const ACCEPT_MAP: &str = "application/alto-networkmap+json,application/alto-erro
 pub async fn follow(feed: &Feed<'_>, directory: &Url) {
     let mut follower = Follower {
         feed,
-        backoff: feed.backoff(),
+        schedule: feed.schedule(),
         polled: None,
         ambiguity: feed.notice("resource"),
         no_stream: feed.notice("stream"),
@@ -40,7 +43,7 @@ pub async fn follow(feed: &Feed<'_>, directory: &Url) {
     loop {
         let wait = follower.round(directory).await.unwrap_or_else(|cause| {
             feed.fail(&cause);
-            follower.backoff.failed(retry_after(&cause))
+            follower.schedule.failed(&cause)
         });
         tokio::time::sleep(wait).await;
     }
@@ -48,7 +51,7 @@ pub async fn follow(feed: &Feed<'_>, directory: &Url) {
 
 struct Follower<'a> {
     feed: &'a Feed<'a>,
-    backoff: Backoff,
+    schedule: Schedule,
     /// The ETags of the advertisement and the map in use, if they came by polling.
     polled: Option<(Plan, [Option<HeaderValue>; 2])>,
     ambiguity: Notice,
@@ -67,8 +70,7 @@ impl Follower<'_> {
         let Some(updates) = updates.filter(|_| self.feed.fci.stream != Some(false)) else {
             self.no_stream.set(None);
             let fresh_for = self.poll(&plan).await?;
-            self.backoff.reset();
-            return Ok(self.feed.pause(fresh_for));
+            return Ok(self.schedule.succeeded(fresh_for));
         };
 
         let mut stream = Stream::new(self.feed, &self.no_stream);
@@ -77,7 +79,7 @@ impl Follower<'_> {
         if let Some(since) = stream.settled_since {
             self.polled = None;
             if since.elapsed() > self.feed.timeout() {
-                self.backoff.reset();
+                self.schedule.succeeded(None);
             }
             return Err(cause);
         }
@@ -87,7 +89,7 @@ impl Follower<'_> {
         self.no_stream
             .set(Some(format!("{cause:#}; polling instead")));
         self.poll(&plan).await?;
-        Ok(self.backoff.failed(None))
+        Ok(self.schedule.failed(&cause))
     }
 
     /// Reads nested directories only while something is missing.

@@ -14,12 +14,12 @@ use crate::{
         shared::Lease,
         slot::Slot,
     },
-    transport::client::{self, Backoff, Client, Request, Response, jitter},
+    transport::client::{
+        self, Client, Request, Response,
+        poll::{Fetched, Schedule, retry_after},
+    },
 };
 
-const INTERVAL: Duration = Duration::from_secs(60);
-/// The range of waits that a peer's `Cache-Control` can ask for.
-const LIFETIMES: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(3600));
 /// A stream sends a keep-alive this often (RFC 8895 §6.8).
 const TIMEOUT: Duration = Duration::from_secs(15);
 /// A body may take this many timeouts, if it never stalls for one.
@@ -30,13 +30,6 @@ pub struct Feed<'a> {
     pub lease: Option<&'a Lease>,
     pub fci: &'a Fci,
     pub client: Client,
-}
-
-/// A document, or word that it has not changed.
-pub struct Fetched {
-    pub body: Option<Vec<u8>>,
-    pub etag: Option<HeaderValue>,
-    pub fresh_for: Option<Duration>,
 }
 
 /// A warning about a dCDN's source, which stands for as long as this does.
@@ -65,21 +58,10 @@ impl<'a> Feed<'a> {
         self.fci.timeout.map_or(TIMEOUT, |timeout| timeout.0)
     }
 
-    /// The wait before the next poll. It leaves room for two failures within `max-age`.
-    pub fn pause(&self, fresh_for: Option<Duration>) -> Duration {
-        let fresh_for = fresh_for.filter(|lifetime| !lifetime.is_zero());
-        let asked = fresh_for.map(|lifetime| lifetime.clamp(LIFETIMES.0, LIFETIMES.1));
-        let configured = self.fci.interval.map(|interval| interval.0);
-        let pause = asked
-            .into_iter()
-            .chain(configured)
-            .min()
-            .unwrap_or(INTERVAL);
-        jitter(self.fci.max_age.map_or(pause, |age| pause.min(age.0 / 3)))
-    }
-
-    pub fn backoff(&self) -> Backoff {
-        Backoff::new(Duration::from_millis(500), self.pause(None))
+    /// It leaves room for two failures within `max-age`.
+    pub fn schedule(&self) -> Schedule {
+        let longest = self.fci.max_age.map_or(Duration::MAX, |age| age.0 / 3);
+        Schedule::new(self.fci.interval.map(|interval| interval.0), longest)
     }
 
     /// Sends a request that must succeed.
@@ -109,24 +91,11 @@ impl<'a> Feed<'a> {
     /// Gets a document, unless it still has this ETag.
     pub async fn fetch(
         &self,
-        mut request: Request,
+        request: Request,
         etag: Option<HeaderValue>,
     ) -> anyhow::Result<Fetched> {
-        (request.headers).extend(etag.clone().map(|etag| (header::IF_NONE_MATCH, etag)));
-        let response = self.send(request).await?;
-        let fresh_for = response.cache_control().fresh_for;
-        let (etag, body) = match response.status {
-            StatusCode::NOT_MODIFIED => (etag, None),
-            _ => (
-                response.headers.get(header::ETAG).cloned(),
-                Some(response.bytes(MAX_DOCUMENT).await?),
-            ),
-        };
-        Ok(Fetched {
-            body,
-            etag,
-            fresh_for,
-        })
+        let response = self.send(request.unless(etag.clone())).await?;
+        Ok(Fetched::read(response, etag, MAX_DOCUMENT).await?)
     }
 
     /// Validates an edition and puts it in force.
@@ -183,9 +152,4 @@ impl Drop for Notice {
     fn drop(&mut self) {
         self.set(None);
     }
-}
-
-/// How long the peer asked to be left alone.
-pub fn retry_after(cause: &anyhow::Error) -> Option<Duration> {
-    cause.downcast_ref::<client::Error>()?.retry_after()
 }

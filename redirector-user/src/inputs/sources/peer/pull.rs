@@ -5,26 +5,17 @@ use std::time::Duration;
 use http::HeaderValue;
 use url::Url;
 
-use super::feed::{Feed, retry_after};
+use super::feed::Feed;
 use crate::{
     inputs::sources::{context::blocking, edition::Edition},
     transport::client::Request,
 };
 
 pub async fn follow(feed: &Feed<'_>, url: &Url) {
-    let (mut backoff, mut etag) = (feed.backoff(), None);
+    let (mut schedule, mut etag) = (feed.schedule(), None);
     loop {
-        let wait = match poll(feed, url, &mut etag).await {
-            Ok(fresh_for) => {
-                backoff.reset();
-                feed.pause(fresh_for)
-            }
-            Err(cause) => {
-                feed.fail(&cause);
-                backoff.failed(retry_after(&cause))
-            }
-        };
-        tokio::time::sleep(wait).await;
+        let outcome = poll(feed, url, &mut etag).await;
+        tokio::time::sleep(schedule.after(&outcome.inspect_err(|cause| feed.fail(cause)))).await;
     }
 }
 

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use url::Url;
 
-use super::feed::{Feed, retry_after};
+use super::feed::Feed;
 use crate::{
     inputs::sources::{context::blocking, edition::version_of},
     live::state::Kind,
@@ -26,24 +26,13 @@ struct Subscription {
 
 /// Subscribes, and does so again whenever the dCDN has forgotten.
 pub async fn keep(feed: &Feed<'_>, wanted: &Subscribe) {
-    let (mut backoff, notice) = (feed.backoff(), feed.notice("subscription"));
+    let (mut schedule, notice) = (feed.schedule(), feed.notice("subscription"));
     let mut current = recall(feed).await;
     loop {
         let outcome = renew(feed, wanted, &mut current).await;
-        let failure = outcome.err();
-        notice.set(
-            failure
-                .as_ref()
-                .map(|cause| format!("cannot subscribe: {cause:#}")),
-        );
-        let wait = match failure {
-            Some(cause) => backoff.failed(retry_after(&cause)),
-            None => {
-                backoff.reset();
-                feed.pause(None)
-            }
-        };
-        tokio::time::sleep(wait).await;
+        let failure = outcome.as_ref().err();
+        notice.set(failure.map(|cause| format!("cannot subscribe: {cause:#}")));
+        tokio::time::sleep(schedule.after(&outcome.map(|()| None))).await;
     }
 }
 

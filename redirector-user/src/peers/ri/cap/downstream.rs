@@ -1,9 +1,6 @@
 //! Our own capability information: the operator's file, and whether anything can serve.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Instant};
 
 use anyhow::Context;
 use http::StatusCode;
@@ -18,7 +15,7 @@ use super::{Capabilities, DEFAULT_INTERVAL, JSON, TICK, report::Report};
 use crate::{
     live::Snapshot,
     transport::{
-        client::{self, Backoff, Client, jitter},
+        client::{self, Client, jitter, poll::Schedule},
         server::{self, Response},
     },
 };
@@ -58,17 +55,15 @@ impl Capabilities {
         let Some(cap) = &ucdn.cap else { return };
         let interval = cap.interval.unwrap_or(DEFAULT_INTERVAL).0;
         let peer = (cap.url.as_ref()).map(|url| (url, Client::new(url, &ucdn.access())));
-        let mut backoff = Backoff::new(Duration::from_secs(1), interval);
+        let mut schedule = Schedule::every(interval);
         let (mut sent, mut due) = (String::new(), Instant::now());
         loop {
-            let mut retry_after = None;
             let step = async {
                 let document = self.document(&ucdn).await?;
                 let is_due = document != sent || Instant::now() >= due;
                 if let Some((url, client)) = peer.as_ref().filter(|_| is_due) {
                     let post = client::Request::post(url::Url::clone(url), JSON, document.clone());
                     (client.send(post).await.and_then(client::Response::success))
-                        .inspect_err(|cause| retry_after = cause.retry_after())
                         .context("CdniCapReport fails")?;
                     (sent, due) = (document, Instant::now() + jitter(interval));
                 }
@@ -78,12 +73,11 @@ impl Capabilities {
             match step.await {
                 Ok(()) => {
                     reports.clear_warning(&subject);
-                    backoff.reset();
-                    sleep(TICK.min(interval)).await;
+                    sleep(schedule.succeeded(None).min(TICK)).await;
                 }
                 Err(cause) => {
                     reports.warn(&subject, format!("uCDN {}: {cause:#}", ucdn.name));
-                    sleep(backoff.failed(retry_after)).await;
+                    sleep(schedule.failed(&cause)).await;
                 }
             }
         }
