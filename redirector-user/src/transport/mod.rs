@@ -2,6 +2,7 @@
 
 pub mod client;
 pub mod dns;
+pub mod listen;
 mod reloading;
 pub mod server;
 pub mod tls;

@@ -1,12 +1,38 @@
 //! When XDP cannot be attached, the cause is named, and `auto` serves all the same.
 
+use std::net::TcpStream;
+
 use anyhow::Result;
-use redirector_lab::{Router, dns::Client};
+use redirector_lab::{Router, dns::Client, wait_for};
 
 use crate::site::*;
 
 fn assert_names(log: &str, cause: &str) {
     assert!(log.contains(cause) && log.contains("eth0"), "{log}");
+}
+
+#[test]
+fn every_listener_binds_an_address_that_is_assigned_later() -> Result<()> {
+    for (ip, host) in [
+        ("203.0.113.80", "203.0.113.80"),
+        ("2001:db8:f::80", "[2001:db8:f::80]"),
+    ] {
+        let listeners = format!(
+            "http.listen = ['{host}:80']\npeering.listen = ['{host}:81']\npeering.insecure = true\nadmin.listen = '{host}:82'"
+        );
+        let site = Site::start(&[&listeners])?;
+        let server = &site.link.server;
+        server.ip(&format!("address add {ip} dev lo"))?;
+        for port in 80..=82 {
+            let address = format!("{host}:{port}");
+            site.router
+                .wait_for_log(&format!("served on {address} once one has"))?;
+            wait_for(&address, || {
+                server.enter(|| Ok(TcpStream::connect(&address)?))
+            })?;
+        }
+    }
+    Ok(())
 }
 
 #[test]

@@ -73,12 +73,6 @@ pub fn start(live: &Arc<Live>, ri: &Arc<ri::Client>) -> anyhow::Result<Server> {
     let connections = tcp::Connections::new(&handler, &server.stop);
     for &listener in &config.dns.listen {
         let (tcp, udp) = sockets::bind(&config.dns, listener, workers)?;
-        if !sockets::is_assigned(listener) {
-            tracing::warn!(
-                "no interface has the address {}; DNS is served there once one has",
-                listener.ip()
-            );
-        }
         tokio::spawn(Arc::clone(&connections).accept(tokio::net::TcpListener::from_std(tcp)?));
         for socket in udp.into_iter().map(Arc::new) {
             server.sockets.push(Arc::clone(&socket));

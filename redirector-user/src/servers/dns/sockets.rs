@@ -8,7 +8,9 @@ use std::{
 use anyhow::anyhow;
 use nix::sys::socket::{setsockopt, sockopt};
 use redirector_routing::config::dns::Dns;
-use socket2::{Domain, Socket, Type};
+use socket2::{Socket, Type};
+
+use crate::transport::listen;
 
 /// Enough for a burst of some thousand queries.
 const UDP_BUFFER: usize = 4 << 20;
@@ -25,6 +27,7 @@ pub fn bind(
     // TCP goes first and alone, as SO_REUSEPORT would let UDP share the port with another server.
     let bound = tcp(dns, address).and_then(|tcp| {
         let udp: io::Result<_> = (0..workers).map(|_| udp(dns, address)).collect();
+        listen::warn_if_unassigned("DNS", address);
         Ok((tcp, udp?))
     });
     bound.map_err(|cause| {
@@ -39,12 +42,6 @@ pub fn bind(
         };
         anyhow!("cannot listen for DNS on {address}: {cause}; {remedy}")
     })
-}
-
-/// Whether one of this host's interfaces has the address now.
-pub fn is_assigned(mut address: SocketAddr) -> bool {
-    address.set_port(0);
-    !UdpSocket::bind(address).is_err_and(|cause| cause.kind() == ErrorKind::AddrNotAvailable)
 }
 
 fn tcp(dns: &Dns, address: SocketAddr) -> io::Result<TcpListener> {
@@ -78,14 +75,6 @@ fn udp(dns: &Dns, address: SocketAddr) -> io::Result<UdpSocket> {
     Ok(socket.into())
 }
 
-/// The address may be assigned later, as an anycast address is once the server is healthy.
 fn open(dns: &Dns, address: SocketAddr, kind: Type) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::for_address(address), kind, None)?;
-    if address.is_ipv4() {
-        socket.set_freebind_v4(true)?;
-    } else {
-        socket.set_freebind_v6(true)?;
-        socket.set_only_v6(!dns.is_dual_stack(address))?;
-    }
-    Ok(socket)
+    listen::socket(address, kind, !dns.is_dual_stack(address))
 }

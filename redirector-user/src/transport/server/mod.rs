@@ -19,7 +19,7 @@ use hyper_util::{
     server::conn::auto,
 };
 use rustls::{ServerConfig, pki_types::CertificateDer};
-use socket2::{Domain, Socket, Type};
+use socket2::Type;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpStream},
@@ -35,6 +35,7 @@ pub use self::{
     per_config::PerConfig,
     upload::{Upload, read_body},
 };
+use super::listen;
 
 /// The most bytes in a request line with its headers.
 pub const MAX_HEAD: usize = 32 << 10;
@@ -150,6 +151,7 @@ impl Server {
             let listener = self.bind(address, only_v6).map_err(explain_bind);
             let listener = listener.with_context(|| format!("cannot listen on {address}"))?;
             let bound = listener.local_addr()?;
+            listen::warn_if_unassigned("HTTP", bound);
             tokio::spawn(Arc::clone(self).accept(listener, Arc::clone(&handler)));
             Ok(bound)
         };
@@ -162,10 +164,7 @@ impl Server {
     }
 
     fn bind(&self, address: SocketAddr, only_v6: bool) -> io::Result<TcpListener> {
-        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-        if address.is_ipv6() {
-            socket.set_only_v6(only_v6)?;
-        }
+        let socket = listen::socket(address, Type::STREAM, only_v6)?;
         socket.set_reuse_address(true)?;
         socket.set_nonblocking(true)?;
         // Connections inherit these two. The second ends a stream whose reader has vanished.
@@ -265,7 +264,6 @@ fn head_size(request: &Request) -> usize {
 fn explain_bind(error: io::Error) -> anyhow::Error {
     let remedy = match error.kind() {
         io::ErrorKind::AddrInUse => "stop the program that has it, or choose another port",
-        io::ErrorKind::AddrNotAvailable => "give an interface this address, or choose another",
         io::ErrorKind::PermissionDenied => "a port below 1024 needs CAP_NET_BIND_SERVICE",
         _ => return error.into(),
     };

@@ -52,11 +52,8 @@ fn try_binding(key: &str, address: SocketAddr, is_running: bool) -> Finding {
         ErrorKind::AddrNotAvailable => {
             let message = format!("no interface has {}, which {key} names", address.ip());
             let fix = format!("ip address add {} dev lo, or change {key}", address.ip());
-            // DNS binds it all the same, as an anycast address may come later.
-            match key {
-                DNS => Finding::warning(CHECK, message, fix),
-                _ => Finding::failure(CHECK, message, fix),
-            }
+            // The router binds it all the same, as an anycast address may come later.
+            Finding::warning(CHECK, message, fix)
         }
         ErrorKind::PermissionDenied => Finding::failure(
             CHECK,
