@@ -1,4 +1,7 @@
 //! Addresses and prefixes in one 128-bit space, where IPv4 is `::ffff:0:0/96`.
+//!
+//! [`IpNet`] reads, masks and prints them. [`Prefix`] is their form in tables, where both families
+//! share one order.
 
 use std::{
     fmt,
@@ -6,6 +9,7 @@ use std::{
     str::FromStr,
 };
 
+use ipnet::IpNet;
 use redirector_common::address::MAPPED_LENGTH;
 
 use super::text::{excerpt, serde_as_text};
@@ -63,24 +67,15 @@ impl Prefix {
 
     /// Reads a prefix or a bare address, and tells whether host bits had to be cleared.
     pub fn parse_masking(text: &str) -> Result<(Self, bool), PrefixError> {
-        let error = || PrefixError(excerpt(text));
-        let (address, length) = match text.split_once('/') {
-            Some((address, length)) => (address, Some(length)),
-            None => (text, None),
+        // `IpNet` takes no spaces and no bare address.
+        let loosely = || match text.split_once('/') {
+            Some((address, length)) => {
+                IpNet::new(address.trim().parse().ok()?, length.trim().parse().ok()?).ok()
+            }
+            None => text.trim().parse::<IpAddr>().ok().map(IpNet::from),
         };
-        let address: IpAddr = address.trim().parse().map_err(|_| error())?;
-        let longest = if address.is_ipv4() { 32 } else { 128 };
-        let length = match length {
-            Some(length) => length
-                .trim()
-                .parse()
-                .ok()
-                .filter(|&n| n <= longest)
-                .ok_or_else(error)?,
-            None => longest,
-        };
-        let prefix = Self::around(address, length);
-        Ok((prefix, prefix.first() != to_bits(address)))
+        let net = (text.parse().ok().or_else(loosely)).ok_or_else(|| PrefixError(excerpt(text)))?;
+        Ok((net.into(), net != net.trunc()))
     }
 
     pub const fn first(self) -> u128 {
@@ -160,6 +155,19 @@ impl From<Prefix> for Range {
     }
 }
 
+impl From<IpNet> for Prefix {
+    fn from(net: IpNet) -> Self {
+        Self::around(net.addr(), net.prefix_len())
+    }
+}
+
+impl From<Prefix> for IpNet {
+    fn from(prefix: Prefix) -> Self {
+        // The first address is mapped only if the prefix is IPv4, so the length fits.
+        Self::new_assert(from_bits(prefix.first()), prefix.family_length())
+    }
+}
+
 impl FromStr for Prefix {
     type Err = PrefixError;
 
@@ -170,7 +178,7 @@ impl FromStr for Prefix {
 
 impl fmt::Display for Prefix {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", from_bits(self.first()), self.family_length())
+        fmt::Display::fmt(&IpNet::from(*self), f)
     }
 }
 
@@ -196,6 +204,8 @@ mod tests {
             ("::/0", "::/0", false),
             ("2001:DB8::1/32", "2001:db8::/32", true),
             ("::ffff:192.0.2.0/120", "192.0.2.0/24", false),
+            ("::ffff:192.0.2.0/95", "::fffe:0:0/95", true),
+            ("192.0.2.0/024", "192.0.2.0/24", false),
         ] {
             let (prefix, was_masked) = Prefix::parse_masking(text).unwrap();
             assert_eq!((prefix.to_string().as_str(), was_masked), (meant, masked));
@@ -208,8 +218,29 @@ mod tests {
             "192.0.2/24",
             "192.0.2.0/",
             "a/8",
+            "010.0.0.0/8",
+            "::ffff:010.0.0.0/104",
+            "1:2:3:4::5:6:7:8/128",
         ] {
             assert!(text.parse::<Prefix>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn the_compact_form_agrees_with_ipnet() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..2000 {
+            let bits = rng.u128(..);
+            let address = from_bits(if rng.bool() {
+                bits
+            } else {
+                0xffff << 32 | bits >> 96
+            });
+            let longest = IpNet::from(address).prefix_len();
+            let net = IpNet::new(address, rng.u8(..=longest)).unwrap();
+            let prefix = Prefix::from(net);
+            assert_eq!(IpNet::from(prefix), net.trunc());
+            assert_eq!(prefix.last(), to_bits(net.broadcast()));
         }
     }
 

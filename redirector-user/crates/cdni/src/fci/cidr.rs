@@ -1,45 +1,32 @@
 //! A shortcut for prefixes in the two forms that nearly all are written in.
 
+use ipnet::{IpNet, Ipv4Net};
+
 use crate::base::prefix::Prefix;
 
 /// Reads `192.0.2.0/24` or `2001:db8::/32`. Any other form, host bits and all errors give `None`,
 /// and are left to [`Prefix::parse_masking`].
-pub fn plain(text: &str) -> Option<Prefix> {
-    let text = text.as_bytes();
-    ipv4(text).or_else(|| ipv6(text))
-}
-
-fn ipv4(mut text: &[u8]) -> Option<Prefix> {
-    let mut octets = [0; 4];
-    for (octet, separator) in octets.iter_mut().zip(b".../") {
-        *octet = decimal(&mut text)?;
-        text = text.strip_prefix(&[*separator])?;
+pub fn plain(text: &str, is_ipv6: bool) -> Option<Prefix> {
+    if is_ipv6 {
+        return ipv6(text.as_bytes());
     }
-    finish(Prefix::ipv4(octets, 32).first(), text, 96)
+    let net: Ipv4Net = text.parse().ok()?;
+    (net == net.trunc()).then(|| IpNet::V4(net).into())
 }
 
+/// `ipnet` tries each group as an IPv4 address first, and takes four times as long.
 fn ipv6(mut text: &[u8]) -> Option<Prefix> {
     let mut address = 0;
     for shift in (1..8).rev().map(|group| 16 * group) {
         address |= u128::from(digits(&mut text, 16, 4)?) << shift;
         text = text.strip_prefix(b":")?;
-        if let Some(length) = text.strip_prefix(b":/") {
-            return finish(address, length, 0);
+        if let Some(mut rest) = text.strip_prefix(b":/") {
+            let length = digits(&mut rest, 10, 3).filter(|&length| length <= 128)?;
+            let prefix = Prefix::new(address, length as u8);
+            return (rest.is_empty() && prefix.first() == address).then_some(prefix);
         }
     }
     None
-}
-
-fn finish(address: u128, mut text: &[u8], offset: u8) -> Option<Prefix> {
-    let length = decimal(&mut text)?.checked_add(offset)?;
-    let prefix = Prefix::new(address, length);
-    (text.is_empty() && length <= 128 && prefix.first() == address).then_some(prefix)
-}
-
-/// A leading zero, which some read as octal, is not plain.
-fn decimal(text: &mut &[u8]) -> Option<u8> {
-    let most = if text.starts_with(b"0") { 1 } else { 3 };
-    digits(text, 10, most)?.try_into().ok()
 }
 
 /// Takes from one to `most` digits off the start.
@@ -69,7 +56,8 @@ mod tests {
             "2001:dB8::/32",
             "1:2:3:4:5:6:7::/128",
         ] {
-            assert_eq!(plain(sample), Some(sample.parse().unwrap()));
+            let is_ipv6 = sample.contains(':');
+            assert_eq!(plain(sample, is_ipv6), Some(sample.parse().unwrap()));
             for _ in 0..5000 {
                 let mut text = sample.to_owned();
                 for _ in 0..rng.usize(1..3) {
@@ -79,7 +67,7 @@ mod tests {
                         .unwrap();
                     text.replace_range(at..at + rng.usize(..2), piece);
                 }
-                if let Some(prefix) = plain(&text) {
+                if let Some(prefix) = plain(&text, is_ipv6) {
                     assert_eq!(Prefix::parse_masking(&text), Ok((prefix, false)), "{text}");
                 }
             }

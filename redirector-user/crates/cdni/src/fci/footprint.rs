@@ -82,7 +82,7 @@ fn prefixes(reader: &mut Reader, list: &Node<'_>, ipv6: bool) -> Result<Vec<Pref
     let mut prefixes = Vec::new();
     list.each(|node| {
         reader.count_prefix(node)?;
-        let plain = node.verbatim().and_then(cidr::plain);
+        let plain = node.verbatim().and_then(|text| cidr::plain(text, ipv6));
         if let Some(prefix) = plain.filter(|prefix| prefix.is_ipv4() != ipv6) {
             prefixes.push(prefix);
             return Ok(());
