@@ -10,7 +10,10 @@ use redirector_cdni::base::{name::Name, prefix::Prefix};
 use redirector_common::MAX_NSID;
 use serde::Deserialize;
 
-use super::{Config, Invalid, anchor, first_repeat};
+use super::{
+    error::Invalid,
+    value::{anchor, first_repeat},
+};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, rename_all = "kebab-case", deny_unknown_fields)]
@@ -106,9 +109,8 @@ pub struct Zone {
     pub file: Option<PathBuf>,
 }
 
-pub(super) fn finish(config: &mut Config, folder: &Path) -> Result<(), Invalid> {
-    let dns = &mut config.dns;
-    let zone_files = config.zones.iter_mut().map(|zone| &mut zone.file);
+pub(super) fn finish(dns: &mut Dns, zones: &mut [Zone], folder: &Path) -> Result<(), Invalid> {
+    let zone_files = zones.iter_mut().map(|zone| &mut zone.file);
     let secret_file = dns.cookies.iter_mut().map(|it| &mut it.secret_file);
     let logs = dns.query_log.iter_mut();
     let sinks = logs.flat_map(|log| [&mut log.dnstap_file, &mut log.dnstap_socket]);
@@ -139,7 +141,7 @@ pub(super) fn finish(config: &mut Config, folder: &Path) -> Result<(), Invalid> 
             "give dnstap-file or dnstap-socket, not both",
         ));
     }
-    check_zones(config)
+    check_zones(dns, zones)
 }
 
 fn check_listeners(dns: &Dns) -> Result<(), Invalid> {
@@ -181,13 +183,12 @@ fn check_backend(dns: &Dns) -> Result<(), Invalid> {
     Err(Invalid::new("dns.backend", format!("{backend} {problem}")))
 }
 
-fn check_zones(config: &Config) -> Result<(), Invalid> {
-    let repeat = first_repeat(config.zones.iter().map(|zone| &zone.name));
-    for (index, zone) in config.zones.iter().enumerate() {
+fn check_zones(dns: &Dns, zones: &[Zone]) -> Result<(), Invalid> {
+    let repeat = first_repeat(zones.iter().map(|zone| &zone.name));
+    for (index, zone) in zones.iter().enumerate() {
         let problem = if repeat == Some(index) {
             "is configured twice; remove one"
-        } else if zone.nameservers.is_empty() && zone.file.is_none() && config.dns.backend.is_none()
-        {
+        } else if zone.nameservers.is_empty() && zone.file.is_none() && dns.backend.is_none() {
             "needs nameservers, or a file with SOA and NS records"
         } else {
             continue;
@@ -203,6 +204,7 @@ fn check_zones(config: &Config) -> Result<(), Invalid> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::Config;
 
     #[test]
     fn unusable_settings_are_refused_with_their_key() {

@@ -9,7 +9,11 @@ use std::{
 use serde::Deserialize;
 use url::Url;
 
-use super::{Config, Invalid, anchor, dcdn::Seconds, tls::PeerTls};
+use super::{
+    error::Invalid,
+    tls::PeerTls,
+    value::{Seconds, anchor},
+};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
@@ -47,70 +51,67 @@ fn default_lease() -> Seconds {
 }
 
 impl Fleet {
+    pub(super) fn finish(&mut self, folder: &Path) -> Result<(), Invalid> {
+        self.tls.finish(folder, "fleet.tls")?;
+        let secrets = [
+            &mut self.credentials_file,
+            &mut self.nkey_file,
+            &mut self.token_file,
+            &mut self.password_file,
+        ];
+        let secrets = secrets.into_iter().flatten();
+        let secrets = secrets.map(|path| anchor(folder, path)).count();
+
+        let plain_is_allowed = self.insecure || self.uses_tls();
+        for (index, url) in self.nats.iter().enumerate() {
+            check_url(url, plain_is_allowed)
+                .map_err(|message| Invalid::new(format!("fleet.nats.{index}"), message))?;
+        }
+        let require = |holds: bool, key: &str, message: &str| match holds {
+            true => Ok(()),
+            false => Err(Invalid::new(format!("fleet.{key}"), message)),
+        };
+        require(!self.nats.is_empty(), "nats", "list one server or more")?;
+        require(
+            is_name(&self.name, "-_"),
+            "name",
+            "use up to 64 letters, digits, `-` and `_`",
+        )?;
+        require(
+            self.node.as_ref().is_none_or(|node| is_name(node, "-_.")),
+            "node",
+            "use up to 64 letters, digits, `-`, `_` and `.`",
+        )?;
+        require(
+            self.replicas.is_none_or(|count| (1..=5).contains(&count)),
+            "replicas",
+            "JetStream keeps from 1 to 5",
+        )?;
+        require(
+            (1..=600).contains(&self.lease.0.as_secs()),
+            "lease",
+            "use from 1 to 600 seconds",
+        )?;
+        require(
+            self.tls.client_name.is_none(),
+            "tls.client-name",
+            "this is for peers that call us",
+        )?;
+        require(
+            self.user.is_some() == self.password_file.is_some(),
+            "user",
+            "give both `user` and `password-file`",
+        )?;
+        require(
+            secrets <= 1,
+            "nats",
+            "give only one of `credentials-file`, `nkey-file`, `token-file` and `password-file`",
+        )
+    }
+
     pub fn uses_tls(&self) -> bool {
         self.tls != PeerTls::default() || self.nats.iter().any(|url| url.scheme() == "tls")
     }
-}
-
-pub(super) fn finish(config: &mut Config, folder: &Path) -> Result<(), Invalid> {
-    let Some(fleet) = &mut config.fleet else {
-        return Ok(());
-    };
-    fleet.tls.finish(folder, "fleet.tls")?;
-    let secrets = [
-        &mut fleet.credentials_file,
-        &mut fleet.nkey_file,
-        &mut fleet.token_file,
-        &mut fleet.password_file,
-    ];
-    let secrets = secrets.into_iter().flatten();
-    let secrets = secrets.map(|path| anchor(folder, path)).count();
-
-    let plain_is_allowed = fleet.insecure || fleet.uses_tls();
-    for (index, url) in fleet.nats.iter().enumerate() {
-        check_url(url, plain_is_allowed)
-            .map_err(|message| Invalid::new(format!("fleet.nats.{index}"), message))?;
-    }
-    let require = |holds: bool, key: &str, message: &str| match holds {
-        true => Ok(()),
-        false => Err(Invalid::new(format!("fleet.{key}"), message)),
-    };
-    require(!fleet.nats.is_empty(), "nats", "list one server or more")?;
-    require(
-        is_name(&fleet.name, "-_"),
-        "name",
-        "use up to 64 letters, digits, `-` and `_`",
-    )?;
-    require(
-        fleet.node.as_ref().is_none_or(|node| is_name(node, "-_.")),
-        "node",
-        "use up to 64 letters, digits, `-`, `_` and `.`",
-    )?;
-    require(
-        fleet.replicas.is_none_or(|count| (1..=5).contains(&count)),
-        "replicas",
-        "JetStream keeps from 1 to 5",
-    )?;
-    require(
-        (1..=600).contains(&fleet.lease.0.as_secs()),
-        "lease",
-        "use from 1 to 600 seconds",
-    )?;
-    require(
-        fleet.tls.client_name.is_none(),
-        "tls.client-name",
-        "this is for peers that call us",
-    )?;
-    require(
-        fleet.user.is_some() == fleet.password_file.is_some(),
-        "user",
-        "give both `user` and `password-file`",
-    )?;
-    require(
-        secrets <= 1,
-        "nats",
-        "give only one of `credentials-file`, `nkey-file`, `token-file` and `password-file`",
-    )
 }
 
 fn check_url(url: &Url, plain_is_allowed: bool) -> Result<(), &'static str> {
@@ -135,7 +136,7 @@ fn is_name(name: &str, marks: &str) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use crate::config::Config;
 
     #[test]
     fn a_fleet_that_would_expose_secrets_or_cannot_work_is_refused() {

@@ -1,14 +1,12 @@
 //! `[[host]]`: the names that are steered.
 
-use std::sync::Arc;
-
 use redirector_cdni::base::{
     endpoint,
     name::{Name, Pattern},
 };
 use serde::Deserialize;
 
-use super::{Config, Invalid, first_repeat, http::BaseUrl};
+use super::http::BaseUrl;
 
 pub const MAX_HOSTS: usize = 100_000;
 pub const DEFAULT_TTL: u32 = 120;
@@ -46,156 +44,4 @@ pub enum Delegation {
 
 fn default_ttl() -> u32 {
     DEFAULT_TTL
-}
-
-pub(super) fn finish(config: &mut Config) -> Result<(), Invalid> {
-    if config.hosts.is_empty() && config.ucdns.is_empty() {
-        return Err(Invalid::new(
-            "host",
-            "there is nothing to steer; add a [[host]]",
-        ));
-    }
-    if config.hosts.len() > MAX_HOSTS {
-        let message = format!("there are more than {MAX_HOSTS} hosts; use wildcards");
-        return Err(Invalid::new(format!("host.{MAX_HOSTS}"), message));
-    }
-    if let Some(index) = first_repeat(config.hosts.iter().map(|host| &host.name)) {
-        let message = format!(
-            "{} is configured twice; remove one",
-            config.hosts[index].name
-        );
-        return Err(Invalid::new(format!("host.{index}.name"), message));
-    }
-    let zones: foldhash::HashSet<_> = config.zones.iter().map(|zone| zone.name.wire()).collect();
-    for (index, host) in config.hosts.iter().enumerate() {
-        let invalid =
-            |key, message: String| Err(Invalid::new(format!("host.{index}.{key}"), message));
-        if host.dns_default.is_none() && host.http_default.is_none() {
-            return invalid(
-                "name",
-                format!("{} needs a dns-default, an http-default or both", host.name),
-            );
-        }
-        if host.ttl > i32::MAX as u32 {
-            return invalid("ttl", format!("the most that DNS allows is {}", i32::MAX));
-        }
-        let fallback = host.fallback.clone().map(Pattern::exact);
-        for (key, pattern) in [("name", Some(&host.name)), ("fallback", fallback.as_ref())] {
-            if let (Some(pattern), Some(_)) = (pattern, &host.dns_default) {
-                check_dns_name(config, &zones, pattern).or_else(|message| invalid(key, message))?;
-            }
-        }
-    }
-    add_fallback_hosts(config)
-}
-
-fn check_dns_name(
-    config: &Config,
-    zones: &foldhash::HashSet<&[u8]>,
-    pattern: &Pattern,
-) -> Result<(), String> {
-    if config.dns.listen.is_empty() {
-        return Err(format!(
-            "{pattern} is steered by DNS, but [dns] has no listen address"
-        ));
-    }
-    if !pattern.wildcard && zones.contains(pattern.name.wire()) {
-        return Err(format!(
-            "{pattern} is a zone's apex, where a CNAME cannot stand beside SOA and NS (RFC 1034 §3.6.2); \
-             steer a name below it, or steer it by HTTP only"
-        ));
-    }
-    let in_zone = redirector_cdni::base::name::suffixes(pattern.name.wire())
-        .any(|suffix| zones.contains(suffix));
-    if !in_zone && config.dns.backend.is_none() {
-        return Err(format!(
-            "{pattern} is in no zone; add a [[zone]] that holds it"
-        ));
-    }
-    Ok(())
-}
-
-/// A fallback name is a host with the same defaults that is never delegated.
-fn add_fallback_hosts(config: &mut Config) -> Result<(), Invalid> {
-    let mut taken: foldhash::HashMap<_, _> = config
-        .hosts
-        .iter()
-        .map(|host| (host.name.clone(), Arc::clone(host)))
-        .collect();
-    for index in 0..config.hosts.len() {
-        let host = &config.hosts[index];
-        let Some(name) = host.fallback.clone().map(Pattern::exact) else {
-            continue;
-        };
-        let implied = Arc::new(Host {
-            name: name.clone(),
-            fallback: None,
-            delegation: Delegation::Never,
-            ..Host::clone(host)
-        });
-        let problem = match taken.insert(name.clone(), Arc::clone(&implied)) {
-            None => {
-                config.hosts.push(implied);
-                continue;
-            }
-            Some(other) if other.delegation != Delegation::Never => {
-                "a steered host, so clients would loop"
-            }
-            Some(other)
-                if (&other.dns_default, &other.http_default)
-                    != (&host.dns_default, &host.http_default) =>
-            {
-                "the fallback of a host with other defaults"
-            }
-            Some(_) => continue,
-        };
-        let message = format!("{name} is {problem}; give the fallback a name of its own");
-        return Err(Invalid::new(format!("host.{index}.fallback"), message));
-    }
-    Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn error(hosts: &str) -> String {
-        Config::example(hosts).unwrap_err().to_string()
-    }
-
-    #[test]
-    fn unusable_hosts_are_refused_with_line_and_reason() {
-        let host = |name: &str, rest: &str| {
-            format!("[[host]]\nname = '{name}'\ndns-default = 'd.example'\n{rest}\n")
-        };
-        for (hosts, expected) in [
-            (
-                host("CDN.example.", ""),
-                "line 4: host.name: cdn.example is a zone's apex",
-            ),
-            (
-                host("v.other.example", ""),
-                "line 4: host.name: v.other.example is in no zone",
-            ),
-            (
-                host("v.cdn.example", "").repeat(2),
-                "line 8: host.name: v.cdn.example is configured twice",
-            ),
-            (
-                host("v.cdn.example", "fallback = 'v.cdn.example'"),
-                "line 6: host.fallback: v.cdn.example is a steered host, so clients would loop",
-            ),
-            (
-                host("v.cdn.example", "ttl = 2147483648"),
-                "line 6: host.ttl: the most",
-            ),
-            (
-                "[[host]]\nname = 'v.cdn.example'".into(),
-                "needs a dns-default",
-            ),
-            (String::new(), "add a [[host]]"),
-        ] {
-            assert!(error(&hosts).contains(expected), "{}", error(&hosts));
-        }
-    }
 }

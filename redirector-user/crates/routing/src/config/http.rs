@@ -17,7 +17,10 @@ use redirector_cdni::base::{
 };
 use serde::Deserialize;
 
-use super::{Config, Invalid, anchor, dcdn::Seconds, first_repeat};
+use super::{
+    error::Invalid,
+    value::{Seconds, anchor, first_repeat},
+};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, rename_all = "kebab-case", deny_unknown_fields)]
@@ -111,26 +114,25 @@ impl Proxies {
     }
 }
 
-pub(super) fn finish(config: &mut Config, folder: &Path) -> Result<(), Invalid> {
-    let Some(http) = &mut config.http else {
-        return Ok(());
-    };
-    for pair in &mut http.certificates {
-        anchor(folder, &mut pair.certificate);
-        anchor(folder, &mut pair.key);
+impl Http {
+    pub(super) fn finish(&mut self, folder: &Path) -> Result<(), Invalid> {
+        for pair in &mut self.certificates {
+            anchor(folder, &mut pair.certificate);
+            anchor(folder, &mut pair.key);
+        }
+        let (key, message) = if self.listen.is_empty() && self.listen_tls.is_empty() {
+            ("http", "give `listen`, `listen-tls` or both")
+        } else if first_repeat(self.listen.iter().chain(&self.listen_tls)).is_some() {
+            ("http.listen", "an address is listed twice; remove one")
+        } else if !self.listen_tls.is_empty() && self.certificates.is_empty() {
+            ("http.listen-tls", "TLS needs `certificates`")
+        } else if self.listen_tls.is_empty() && !self.certificates.is_empty() {
+            ("http.certificates", "these need a `listen-tls` address")
+        } else {
+            return Ok(());
+        };
+        Err(Invalid::new(key, message))
     }
-    let (key, message) = if http.listen.is_empty() && http.listen_tls.is_empty() {
-        ("http", "give `listen`, `listen-tls` or both")
-    } else if first_repeat(http.listen.iter().chain(&http.listen_tls)).is_some() {
-        ("http.listen", "an address is listed twice; remove one")
-    } else if !http.listen_tls.is_empty() && http.certificates.is_empty() {
-        ("http.listen-tls", "TLS needs `certificates`")
-    } else if http.listen_tls.is_empty() && !http.certificates.is_empty() {
-        ("http.certificates", "these need a `listen-tls` address")
-    } else {
-        return Ok(());
-    };
-    Err(Invalid::new(key, message))
 }
 
 /// A scheme, an authority and a path prefix, to which a request's path is appended.
@@ -238,6 +240,7 @@ serde_as_text!(BaseUrl, PathPrefix);
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::Config;
 
     #[test]
     fn a_base_url_is_a_scheme_an_authority_and_a_prefix() {

@@ -2,8 +2,7 @@
 
 use std::{
     num::{NonZeroU16, NonZeroU32},
-    path::{Path, PathBuf},
-    sync::Arc,
+    path::PathBuf,
     time::Duration,
 };
 
@@ -12,15 +11,7 @@ use redirector_cdni::base::{name::Name, prefix::Prefix};
 use serde::{Deserialize, Deserializer};
 use url::Url;
 
-use super::{
-    Config, Invalid, anchor,
-    dcdn::{Dcdn, Seconds},
-    first_repeat,
-    tls::{Access, PeerTls, check_url},
-};
-
-/// The most telemetry URLs for one dCDN.
-const MAX_TELEMETRY: usize = 64;
+use super::{tls::PeerTls, value::Seconds};
 
 /// How each of a dCDN's targets is checked.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -66,8 +57,8 @@ pub struct Telemetry {
     #[serde(default = "seconds::<5>")]
     pub timeout: Seconds,
     max_age: Option<Seconds>,
-    token_file: Option<PathBuf>,
-    tls: Option<PeerTls>,
+    pub(super) token_file: Option<PathBuf>,
+    pub(super) tls: Option<PeerTls>,
 }
 
 impl Default for Health {
@@ -103,23 +94,6 @@ impl Telemetry {
     pub fn max_age(&self) -> Duration {
         self.max_age.map_or(self.interval.0 * 6, |age| age.0)
     }
-
-    /// The dCDN's own credentials go only to the origin that its advertisement comes from.
-    pub fn access(&self, dcdn: &Dcdn) -> Access {
-        let mut access = dcdn.access();
-        let mut sources = dcdn
-            .fci
-            .iter()
-            .flat_map(|fci| fci.url.iter().chain(&fci.alto));
-        if !sources.any(|url| url.origin() == self.url.origin()) {
-            (access.token_file, access.tls.certificate, access.tls.key) = (None, None, None);
-        }
-        Access {
-            token_file: self.token_file.clone().or(access.token_file),
-            tls: self.tls.clone().unwrap_or(access.tls),
-            ..access
-        }
-    }
 }
 
 fn seconds<const N: u64>() -> Seconds {
@@ -140,92 +114,4 @@ fn statuses<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u16>, D::E
         ));
     }
     Ok(statuses)
-}
-
-pub(super) fn finish(config: &mut Config, folder: &Path) -> Result<(), Invalid> {
-    for (index, dcdn) in config.dcdns.iter_mut().enumerate() {
-        let dcdn = Arc::make_mut(dcdn);
-        if let Some(ca) = dcdn.health.as_mut().and_then(|health| health.ca.as_mut()) {
-            anchor(folder, ca);
-        }
-        let key = format!("dcdn.{index}.telemetry");
-        if dcdn.telemetry.len() > MAX_TELEMETRY {
-            return Err(Invalid::new(
-                key,
-                format!("give at most {MAX_TELEMETRY} URLs"),
-            ));
-        }
-        if let Some(again) = first_repeat(dcdn.telemetry.iter().map(|source| &source.id)) {
-            return Err(Invalid::new(
-                format!("{key}.{again}"),
-                "give each URL an `id` of its own",
-            ));
-        }
-        for (number, source) in dcdn.telemetry.iter_mut().enumerate() {
-            check_url(&source.url, dcdn.insecure)
-                .map_err(|message| Invalid::new(format!("{key}.{number}.url"), message))?;
-            source
-                .token_file
-                .iter_mut()
-                .for_each(|path| anchor(folder, path));
-            if let Some(tls) = &mut source.tls {
-                tls.finish(folder, &format!("{key}.{number}.tls"))?;
-            }
-        }
-    }
-    Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn dcdn(keys: &str) -> Result<Arc<Dcdn>, String> {
-        let start = "host = [{ name = 'v.cdn.example', dns-default = 'd.example' }]\n\
-                     [[dcdn]]\nname = 'a'\nfci.url = 'https://a.example/fci'\ntoken-file = 'a.token'";
-        let config = Config::example(&format!("{start}\n{keys}"));
-        Ok(config.map_err(|error| error.to_string())?.dcdns.remove(0))
-    }
-
-    #[test]
-    fn unusable_values_are_refused_by_line() {
-        for (keys, expected) in [
-            ("health = { path = 'healthz' }", "such as \"/healthz\""),
-            ("health = { path = '/a b' }", "such as \"/healthz\""),
-            ("health = { rise = 0 }", "nonzero"),
-            ("health = { status = [20] }", "from 200 to 599"),
-            ("health = { intervall = 1 }", "`interval`"),
-            (
-                "telemetry = [{ url = 'http://a.example/' }]",
-                "insecure = true",
-            ),
-            (
-                "telemetry = [{ url = 'https://a/' }, { url = 'https://b/' }]",
-                "`id` of its own",
-            ),
-        ] {
-            let error = dcdn(keys).unwrap_err();
-            assert!(
-                error.contains("line 8") && error.contains(expected),
-                "{error}"
-            );
-        }
-    }
-
-    #[test]
-    fn the_token_stays_with_its_origin() {
-        let keys = "telemetry = [{ id = '1', url = 'https://a.example/load' },\
-                    { id = '2', url = 'https://b.example/' },\
-                    { id = '3', url = 'https://b.example/', token-file = 'b.token' }]";
-        let dcdn = dcdn(keys).unwrap();
-        let tokens = dcdn
-            .telemetry
-            .iter()
-            .map(|source| source.access(&dcdn).token_file);
-        assert!(tokens.eq([
-            Some("/etc/a.token".into()),
-            None,
-            Some("/etc/b.token".into())
-        ]));
-    }
 }

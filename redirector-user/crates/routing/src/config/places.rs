@@ -2,9 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
+use redirector_cdni::base::text;
 use serde::Deserialize;
 
-use super::{ConfigError, read, xdp::Xdp};
+use super::{error::ConfigError, xdp::Xdp};
+use crate::file::read_text;
 
 /// Read apart from the rest, so that commands still find the agent while the file has a mistake.
 pub struct Places {
@@ -40,6 +42,13 @@ impl Places {
             pin_dir: path.with_file_name(pin_dir),
         })
     }
+}
+
+/// Gives the file's text and its absolute path.
+pub(super) fn read(path: &Path) -> Result<(String, PathBuf), ConfigError> {
+    let unreadable = |cause: text::TextError| ConfigError::unreadable(path, &cause);
+    let absolute = std::path::absolute(path).map_err(|cause| unreadable(cause.into()))?;
+    Ok((read_text(path).map_err(unreadable)?, absolute))
 }
 
 /// By default the state lies beside the configuration, under its name.

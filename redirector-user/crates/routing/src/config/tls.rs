@@ -9,7 +9,7 @@ use redirector_cdni::base::text::deserialize_parsed;
 use serde::Deserialize;
 use url::{Host, Url};
 
-use super::{Invalid, anchor};
+use super::{error::Invalid, value::anchor};
 
 /// A listener's `tls` table.
 #[derive(Clone, Debug, PartialEq, Deserialize)]

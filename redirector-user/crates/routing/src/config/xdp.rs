@@ -4,7 +4,10 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Config, Invalid, anchor, first_repeat};
+use super::{
+    error::Invalid,
+    value::{anchor, first_repeat},
+};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, rename_all = "kebab-case", deny_unknown_fields)]
@@ -52,30 +55,31 @@ impl Default for Xdp {
     }
 }
 
-pub(super) fn finish(config: &mut Config, folder: &Path) -> Result<(), Invalid> {
-    let xdp = &mut config.xdp;
-    anchor(folder, &mut xdp.pin_dir);
-    let is_name =
-        |name: &String| (1..16).contains(&name.len()) && !name.contains(['/', '\0', ' ', ':']);
-    if let Some(index) = xdp.interfaces.iter().position(|name| !is_name(name)) {
-        let message = format!(
-            "{:?} is not an interface name; `ip link` lists them",
-            xdp.interfaces[index]
-        );
-        return Err(Invalid::new(format!("xdp.interfaces.{index}"), message));
+impl Xdp {
+    pub(super) fn finish(&mut self, folder: &Path) -> Result<(), Invalid> {
+        anchor(folder, &mut self.pin_dir);
+        let is_name =
+            |name: &String| (1..16).contains(&name.len()) && !name.contains(['/', '\0', ' ', ':']);
+        if let Some(index) = self.interfaces.iter().position(|name| !is_name(name)) {
+            let message = format!(
+                "{:?} is not an interface name; `ip link` lists them",
+                self.interfaces[index]
+            );
+            return Err(Invalid::new(format!("xdp.interfaces.{index}"), message));
+        }
+        if let Some(index) = first_repeat(&self.interfaces) {
+            let message = format!("{} is listed twice", self.interfaces[index]);
+            return Err(Invalid::new(format!("xdp.interfaces.{index}"), message));
+        }
+        if self.index_budget > MAX_INDEX_BUDGET {
+            return Err(Invalid::new(
+                "xdp.index-budget",
+                format!("the most is {MAX_INDEX_BUDGET} bytes"),
+            ));
+        }
+        if self.trie_entries == 0 {
+            return Err(Invalid::new("xdp.trie-entries", "it must be at least 1"));
+        }
+        Ok(())
     }
-    if let Some(index) = first_repeat(&xdp.interfaces) {
-        let message = format!("{} is listed twice", xdp.interfaces[index]);
-        return Err(Invalid::new(format!("xdp.interfaces.{index}"), message));
-    }
-    if xdp.index_budget > MAX_INDEX_BUDGET {
-        return Err(Invalid::new(
-            "xdp.index-budget",
-            format!("the most is {MAX_INDEX_BUDGET} bytes"),
-        ));
-    }
-    if xdp.trie_entries == 0 {
-        return Err(Invalid::new("xdp.trie-entries", "it must be at least 1"));
-    }
-    Ok(())
 }

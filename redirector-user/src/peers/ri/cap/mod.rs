@@ -12,7 +12,7 @@ use std::{
     time::Duration,
 };
 
-use redirector_routing::config::dcdn::Seconds;
+use redirector_routing::config::Seconds;
 use tokio::{sync::Mutex, task::JoinSet};
 
 pub use self::{downstream::check, upstream::load};
