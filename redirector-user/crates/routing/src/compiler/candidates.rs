@@ -15,10 +15,11 @@ use redirector_cdni::{
 };
 
 use super::{
-    DcdnState, Inputs, Restraint, Warnings,
     coverage::{self, CoverageId, Coverages, EVERYONE, UNCOVERED},
+    inputs::{DcdnState, Inputs, Restraint},
     intern::Interner,
     resolver::{Context, Resolutions, Resolver},
+    warnings::Warnings,
 };
 use crate::{
     config::{Config, dcdn::Dcdn},

@@ -3,11 +3,12 @@
 use redirector_cdni::{base::endpoint::Scheme, fci::RedirectionMode};
 
 use super::{
-    Model, Restraint,
     atoms::Atom,
     candidates::{Candidate, Fault, OfferId, RedirectTarget},
     coverage::CoverageId,
     hosts::{Claim, Profile},
+    inputs::Restraint,
+    model::Model,
 };
 use crate::table::{SHARES, Service, Target};
 

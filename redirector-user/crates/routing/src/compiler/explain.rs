@@ -10,12 +10,13 @@ use redirector_cdni::base::{
 use serde::{Deserialize, Serialize};
 
 use super::{
-    CompileCache, Inputs, Model,
     atoms::Atom,
     candidates::Fault,
     choose::{Loss, Situation},
     coverage::{self, Rank},
     groups,
+    inputs::Inputs,
+    model::{CompileCache, Model},
 };
 use crate::{
     config::{Config, host::Delegation},

@@ -6,9 +6,9 @@
 use std::collections::BTreeMap;
 
 use super::{
-    Model,
     coverage::{CoverageId, EVERYONE},
     hosts::Profile,
+    model::Model,
 };
 
 // Estimates in bytes, kernel and agent together.

@@ -8,7 +8,10 @@ use redirector_cdni::base::{
     name::{Name, Pattern, PatternMap, suffixes},
 };
 
-use super::{Inputs, Warnings, candidates::Candidates, coverage::CoverageId, intern::Interner};
+use super::{
+    candidates::Candidates, coverage::CoverageId, inputs::Inputs, intern::Interner,
+    warnings::Warnings,
+};
 use crate::{
     config::{
         Config,

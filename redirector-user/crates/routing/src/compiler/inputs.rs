@@ -12,6 +12,9 @@ use redirector_cdni::{
 
 use crate::{config::host::Host, geo::Geo};
 
+/// Each dCDN's counter slot, by name.
+pub type Slots = BTreeMap<String, u16>;
+
 #[derive(Clone, Debug, Default)]
 pub struct Inputs {
     /// By name. A dCDN with no entry is in the default state.

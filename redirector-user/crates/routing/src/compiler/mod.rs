@@ -18,6 +18,7 @@ mod groups;
 mod hosts;
 mod inputs;
 mod intern;
+mod model;
 mod overlay;
 mod resolver;
 mod routes;
@@ -25,37 +26,24 @@ mod routes;
 pub mod testing;
 #[cfg(test)]
 mod tests;
+mod warnings;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
 use redirector_cdni::base::range_map::RangeMap;
 use redirector_common::image::access;
 
-use self::{
-    candidates::Candidates, coverage::Coverages, hosts::Hosts, overlay::Overlay,
-    resolver::Resolutions, routes::Routes,
-};
 pub use self::{
     explain::{Explanation, explain},
-    inputs::{DcdnState, Inputs, Restraint},
+    inputs::{DcdnState, Inputs, Restraint, Slots},
+    model::CompileCache,
 };
+use self::{model::Model, overlay::Overlay, routes::Routes};
 use crate::{
     config::Config,
     table::{self, Partition, Service, Table},
     zone::Zones,
 };
-
-/// Each dCDN's counter slot, by name.
-pub type Slots = BTreeMap<String, u16>;
-
-/// Work that went into a table. It makes the next one sooner, and never different.
-#[derive(Default)]
-pub struct CompileCache {
-    /// By the dCDN's name.
-    resolutions: BTreeMap<String, Resolutions>,
-    /// By group.
-    overlays: Vec<Overlay>,
-}
 
 pub fn compile(
     config: &Config,
@@ -108,70 +96,6 @@ pub fn compile(
             overlays,
         },
     ))
-}
-
-/// The inputs, arranged for the routing rules.
-struct Model<'a> {
-    coverages: Coverages,
-    candidates: Candidates<'a>,
-    hosts: Hosts<'a>,
-    warnings: Warnings,
-}
-
-impl<'a> Model<'a> {
-    fn new(
-        config: &'a Config,
-        zones: &Zones,
-        inputs: &'a Inputs,
-        cache: &CompileCache,
-    ) -> anyhow::Result<Self> {
-        let mut warnings = Warnings::default();
-        let mut coverages = Coverages::new();
-        let mut candidates = Candidates::new(
-            config,
-            inputs,
-            &cache.resolutions,
-            &mut coverages,
-            &mut warnings,
-        )?;
-        let hosts = Hosts::new(config, zones, inputs, &candidates, &mut warnings)?;
-        candidates.mark_loops(
-            config,
-            |name, service| hosts.delegates(name, service),
-            &mut warnings,
-        );
-        Ok(Self {
-            coverages,
-            candidates,
-            hosts,
-            warnings,
-        })
-    }
-}
-
-/// Warnings by dCDN, so that one dCDN's cannot bury another's.
-#[derive(Default)]
-struct Warnings(BTreeMap<String, (Vec<String>, usize)>);
-
-impl Warnings {
-    const MAX_FOR_DCDN: usize = 20;
-
-    fn add(&mut self, dcdn: &str, warning: impl std::fmt::Display) {
-        let (kept, omitted) = self.0.entry(dcdn.to_owned()).or_default();
-        if kept.len() < Self::MAX_FOR_DCDN {
-            kept.push(format!("dCDN {dcdn}: {warning}"));
-        } else {
-            *omitted += 1;
-        }
-    }
-
-    fn finish(self) -> Vec<String> {
-        let with_count = |(dcdn, (kept, omitted)): (String, (Vec<String>, usize))| {
-            kept.into_iter()
-                .chain((omitted > 0).then(|| format!("dCDN {dcdn}: and {omitted} more warnings")))
-        };
-        self.0.into_iter().flat_map(with_count).collect()
-    }
 }
 
 /// Denial wins over exemption, whatever the prefixes' lengths.

@@ -8,8 +8,8 @@ use redirector_cdni::base::range_map::RangeMap;
 use redirector_common::image::MAX_REGIONS;
 
 use super::{
-    Model, Slots, atoms::Atom, candidates::OfferId, choose::Situation, groups::Group,
-    intern::Interner, overlay::Overlay,
+    atoms::Atom, candidates::OfferId, choose::Situation, groups::Group, inputs::Slots,
+    intern::Interner, model::Model, overlay::Overlay,
 };
 use crate::table::{Cell, Choice, Offer, Partition, Route, Service, Share, Target};
 

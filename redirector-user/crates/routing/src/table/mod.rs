@@ -11,16 +11,15 @@ use redirector_cdni::base::{
     endpoint::Scheme,
     name::{Pattern, PatternMap},
     prefix::Prefix,
-    range_map::RangeMap,
 };
 use redirector_common::image::access;
 
-pub use self::choice::{Choice, Offer, SHARES, Share, Target};
 use self::search_tree::SearchTree;
+pub use self::{
+    choice::{Choice, Offer, SHARES, Share, Target},
+    search_tree::Partition,
+};
 use crate::config;
-
-/// Address to region. Its ranges' widest prefixes are the ECS scopes.
-pub type Partition = RangeMap<u32>;
 
 #[derive(Debug)]
 pub struct Table {

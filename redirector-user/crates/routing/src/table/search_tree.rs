@@ -1,6 +1,9 @@
 //! Finds an address's range with few cache misses, for all that answers from userspace.
 
-use super::Partition;
+use redirector_cdni::base::range_map::RangeMap;
+
+/// Address to region. Its ranges' widest prefixes are the ECS scopes.
+pub type Partition = RangeMap<u32>;
 
 /// Starts that are compared at once. Their cache lines are fetched together.
 const BLOCK: usize = 16;

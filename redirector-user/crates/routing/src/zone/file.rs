@@ -22,9 +22,8 @@ use domain::{
 use redirector_cdni::base::{name::Name, text};
 
 use super::{
-    Data, WireName,
     entries::{Entries, Entry},
-    wire_name,
+    model::{Data, WireName, wire_name},
 };
 use crate::file::read_text;
 

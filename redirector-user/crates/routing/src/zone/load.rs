@@ -12,7 +12,10 @@ use domain::{
 use foldhash::HashMap;
 use redirector_cdni::base::name::{Name, Pattern, PatternMap, suffixes};
 
-use super::{Data, Rrset, WireName, Zone, Zones, file, wire_name};
+use super::{
+    file,
+    model::{Data, Rrset, WireName, Zone, Zones, wire_name},
+};
 use crate::config::{self, Config, host::Host};
 
 /// As many address records as fit a TCP message, in round figures.
@@ -22,43 +25,46 @@ const APEX_TTL: u32 = 3600;
 
 type Hosts<'a> = PatternMap<&'a Host>;
 
-pub fn zones(config: &Config) -> Result<Zones> {
-    let mut hosts = Hosts::default();
-    for host in &config.hosts {
-        hosts.entry(host.name.clone()).or_insert(host);
-    }
-    let mut zones = Zones::default();
-    for settings in &config.zones {
-        let zone = zone(settings, &hosts, config.dns.backend.is_some())?;
-        zones.by_apex.insert(settings.name.clone(), zone);
-        zones.add_branches(suffixes(settings.name.wire()).skip(1));
-    }
-    for host in &config.hosts {
-        let Pattern { name, wildcard } = &host.name;
-        if host.dns_default.is_some() {
-            if let Some((cut, _)) = zones
-                .holding(name.wire())
-                .and_then(|zone| zone.delegation(name.wire()))
-            {
-                bail!(
-                    "{} is steered by DNS, but its zone delegates {cut} to other servers, so nobody would ask for it here; \
-                     remove the host or the NS records of {cut}",
-                    host.name
-                );
-            }
-            zones.add_branches(suffixes(name.wire()).skip(usize::from(!wildcard)));
-        } else if !wildcard
-            && hosts
-                .covering(&host.name)
-                .nth(1)
-                .is_some_and(|above| above.dns_default.is_some())
-        {
-            // The wildcard above still steers the names below this one.
-            zones.add_branches(suffixes(name.wire()));
+impl Zones {
+    /// Reads the zone files, and checks them against the hosts.
+    pub fn load(config: &Config) -> Result<Self> {
+        let mut hosts = Hosts::default();
+        for host in &config.hosts {
+            hosts.entry(host.name.clone()).or_insert(host);
         }
+        let mut zones = Zones::default();
+        for settings in &config.zones {
+            let zone = zone(settings, &hosts, config.dns.backend.is_some())?;
+            zones.by_apex.insert(settings.name.clone(), zone);
+            zones.add_branches(suffixes(settings.name.wire()).skip(1));
+        }
+        for host in &config.hosts {
+            let Pattern { name, wildcard } = &host.name;
+            if host.dns_default.is_some() {
+                if let Some((cut, _)) = zones
+                    .holding(name.wire())
+                    .and_then(|zone| zone.delegation(name.wire()))
+                {
+                    bail!(
+                        "{} is steered by DNS, but its zone delegates {cut} to other servers, so nobody would ask for it here; \
+                     remove the host or the NS records of {cut}",
+                        host.name
+                    );
+                }
+                zones.add_branches(suffixes(name.wire()).skip(usize::from(!wildcard)));
+            } else if !wildcard
+                && hosts
+                    .covering(&host.name)
+                    .nth(1)
+                    .is_some_and(|above| above.dns_default.is_some())
+            {
+                // The wildcard above still steers the names below this one.
+                zones.add_branches(suffixes(name.wire()));
+            }
+        }
+        zones.reserved = reserved(&zones, &hosts);
+        Ok(zones)
     }
-    zones.reserved = reserved(&zones, &hosts);
-    Ok(zones)
 }
 
 fn zone(settings: &config::dns::Zone, hosts: &Hosts, has_backend: bool) -> Result<Zone> {

@@ -2,7 +2,11 @@
 
 use std::fs;
 
+use domain::base::iana::Rtype;
+use redirector_cdni::base::name::Name;
+
 use super::*;
+use crate::config::Config;
 
 const APEX: &str = "$TTL 1h\n@ SOA ns hostmaster 1 2h 1h 2w 5m\n NS ns\n";
 

@@ -1,0 +1,57 @@
+//! What both a table and an explanation are made from.
+
+use std::collections::BTreeMap;
+
+use super::{
+    candidates::Candidates, coverage::Coverages, hosts::Hosts, inputs::Inputs, overlay::Overlay,
+    resolver::Resolutions, warnings::Warnings,
+};
+use crate::{config::Config, zone::Zones};
+
+/// Work that went into a table. It makes the next one sooner, and never different.
+#[derive(Default)]
+pub struct CompileCache {
+    /// By the dCDN's name.
+    pub(super) resolutions: BTreeMap<String, Resolutions>,
+    /// By group.
+    pub(super) overlays: Vec<Overlay>,
+}
+
+/// The inputs, arranged for the routing rules.
+pub struct Model<'a> {
+    pub coverages: Coverages,
+    pub candidates: Candidates<'a>,
+    pub hosts: Hosts<'a>,
+    pub warnings: Warnings,
+}
+
+impl<'a> Model<'a> {
+    pub fn new(
+        config: &'a Config,
+        zones: &Zones,
+        inputs: &'a Inputs,
+        cache: &CompileCache,
+    ) -> anyhow::Result<Self> {
+        let mut warnings = Warnings::default();
+        let mut coverages = Coverages::new();
+        let mut candidates = Candidates::new(
+            config,
+            inputs,
+            &cache.resolutions,
+            &mut coverages,
+            &mut warnings,
+        )?;
+        let hosts = Hosts::new(config, zones, inputs, &candidates, &mut warnings)?;
+        candidates.mark_loops(
+            config,
+            |name, service| hosts.delegates(name, service),
+            &mut warnings,
+        );
+        Ok(Self {
+            coverages,
+            candidates,
+            hosts,
+            warnings,
+        })
+    }
+}
