@@ -1,28 +1,32 @@
 //! Keeps one uCDN's hosts in step with its metadata, and the last good metadata on disk.
 
 use std::{
+    collections::BTreeMap,
     path::Path,
-    sync::Arc,
+    sync::{Arc, Mutex},
     time::{Duration, SystemTime},
 };
 
 use anyhow::Context;
 use http::{HeaderValue, StatusCode, header};
+use redirector_cdni::base::lock;
 use redirector_routing::config::{Config, downstream::Ucdn};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use url::Url;
 
 use super::{
-    Downstream, FILE_INTERVAL, Subject, blocking,
+    blocking::blocking,
     document::to_json,
     hosts,
     links::Links,
     metadata::{self, ACCEPT, Listed, MAX_METADATA},
+    publisher::FILE_INTERVAL,
+    subject::Subject,
 };
 use crate::{
     live::{
-        Reports,
+        Live, Reports,
         reports::UcdnReport,
         state::{Kind, Store},
     },
@@ -39,6 +43,29 @@ const SHORTEST_INTERVAL: Duration = Duration::from_secs(1);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 /// For a HostIndex with all that it links to.
 const DEADLINE: Duration = Duration::from_secs(300);
+
+/// What the followers of all uCDNs share.
+pub struct Followers {
+    live: Arc<Live>,
+    reports: Mutex<BTreeMap<String, UcdnReport>>,
+}
+
+impl Followers {
+    pub fn new(live: &Arc<Live>) -> Self {
+        Self {
+            live: Arc::clone(live),
+            reports: Mutex::default(),
+        }
+    }
+
+    pub fn report(&self, ucdn: &str, report: Option<UcdnReport>) {
+        let mut reports = lock(&self.reports);
+        reports.remove(ucdn);
+        reports.extend(report.map(|report| (ucdn.to_owned(), report)));
+        let ucdns = reports.values().cloned().collect();
+        self.live.reports.report(|it| it.ucdns.set(ucdns));
+    }
+}
 
 #[derive(Serialize, Deserialize)]
 struct Meta {
@@ -61,9 +88,9 @@ fn source(ucdn: &Ucdn) -> Option<String> {
     file.or_else(|| metadata.url.as_ref().map(redacted))
 }
 
-pub async fn run(downstream: Arc<Downstream>, config: Arc<Config>, index: usize) {
+pub async fn run(followers: Arc<Followers>, config: Arc<Config>, index: usize) {
     let ucdn = &config.ucdns[index];
-    let hosts = downstream
+    let hosts = followers
         .live
         .current()
         .inputs
@@ -76,7 +103,7 @@ pub async fn run(downstream: Arc<Downstream>, config: Arc<Config>, index: usize)
                 .count()
         });
     let mut follower = Follower {
-        downstream: &downstream,
+        followers: &followers,
         config: &config,
         ucdn,
         index,
@@ -89,9 +116,9 @@ pub async fn run(downstream: Arc<Downstream>, config: Arc<Config>, index: usize)
             last_error: None,
         },
     };
-    downstream.report(&ucdn.name, Some(follower.report.clone()));
+    followers.report(&ucdn.name, Some(follower.report.clone()));
     let Some(metadata) = &ucdn.metadata else {
-        let reports = &downstream.live.reports;
+        let reports = &followers.live.reports;
         Subject::Metadata.set(ucdn, reports, None);
         return hosts::accept(&config, ucdn, &hosts::configured(ucdn)).warn(ucdn, reports);
     };
@@ -104,7 +131,7 @@ pub async fn run(downstream: Arc<Downstream>, config: Arc<Config>, index: usize)
 }
 
 struct Follower<'a> {
-    downstream: &'a Downstream,
+    followers: &'a Followers,
     config: &'a Arc<Config>,
     ucdn: &'a Ucdn,
     index: usize,
@@ -193,7 +220,7 @@ impl Follower<'_> {
             return Ok(());
         }
         self.applied = None;
-        let (live, name) = (&self.downstream.live, self.ucdn.name.clone());
+        let (live, name) = (&self.followers.live, self.ucdn.name.clone());
         let (config, at, entries) = (Arc::clone(self.config), self.index, Arc::clone(&listed));
         let accepted = blocking(move || hosts::accept(&config, &config.ucdns[at], &entries)).await;
         accepted.warn(self.ucdn, &live.reports);
@@ -233,9 +260,9 @@ impl Follower<'_> {
             let now = humantime::format_rfc3339_seconds(SystemTime::now());
             self.report.checked = Some(now.to_string());
         }
-        let reports = &self.downstream.live.reports;
+        let reports = &self.followers.live.reports;
         Subject::Metadata.set(self.ucdn, reports, self.report.last_error.clone());
-        self.downstream
+        self.followers
             .report(&self.ucdn.name, Some(self.report.clone()));
     }
 }

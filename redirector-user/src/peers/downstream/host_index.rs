@@ -7,7 +7,7 @@ use redirector_cdni::base::name::Pattern;
 use redirector_routing::config::host::{Delegation, Host};
 use serde_json::{Value, json};
 
-use super::{blocking, document::Document, hosts::narrowed, metadata::FALLBACK_TARGET};
+use super::{blocking::blocking, document::Document, hosts::narrowed, metadata::FALLBACK_TARGET};
 use crate::{
     live::{Draft, Live},
     transport::server::Response,

@@ -17,7 +17,7 @@ use redirector_routing::config::{
     http::BaseUrl,
 };
 
-use super::{Subject, metadata::Listed};
+use super::{metadata::Listed, subject::Subject};
 use crate::live::Reports;
 
 #[derive(Default)]

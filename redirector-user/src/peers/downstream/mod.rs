@@ -4,6 +4,8 @@
 //! uCDN's metadata, and keeps what we publish to it in step with the table.
 
 pub mod alto;
+mod blocking;
+mod busy;
 pub mod document;
 mod follow;
 pub mod host_index;
@@ -13,6 +15,7 @@ pub mod metadata;
 pub mod offer;
 mod publisher;
 mod query;
+mod subject;
 mod surrogates;
 
 use std::{
@@ -22,7 +25,7 @@ use std::{
 };
 
 use anyhow::Context;
-use http::{HeaderMap, StatusCode};
+use http::HeaderMap;
 use redirector_cdni::base::lock;
 use redirector_routing::config::{Config, downstream::Ucdn};
 use tokio_util::task::AbortOnDropHandle;
@@ -31,18 +34,17 @@ pub use self::{
     alto::Entity,
     query::{Finding, query},
 };
-use self::{offer::Offer, publisher::Publisher};
+use self::{
+    busy::unavailable, follow::Followers, offer::Offer, publisher::Publisher, subject::Subject,
+};
 use crate::{
     inputs::sources::Purpose,
-    live::{Draft, Live, Reports, reports::UcdnReport},
+    live::{Draft, Live, Reports},
     transport::{
         client::Client,
-        server::{Connection, Request, Response, text},
+        server::{Connection, Request, Response},
     },
 };
-
-/// How often local files are looked at for changes.
-const FILE_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Fills `draft.inputs` from the configuration, local files and stored metadata.
 pub fn load(draft: &mut Draft, reports: &Reports, purpose: Purpose) -> anyhow::Result<()> {
@@ -96,8 +98,7 @@ pub struct Downstream {
     /// By the configuration at the start, as a reload does not change the listener's timeout.
     keep_alive: Duration,
     publishers: Mutex<BTreeMap<String, Arc<Publisher>>>,
-    /// Each uCDN's entry in `status`.
-    reports: Mutex<BTreeMap<String, UcdnReport>>,
+    followers: Arc<Followers>,
 }
 
 /// Starts the tasks that follow each uCDN. They start afresh after a reload.
@@ -106,7 +107,7 @@ pub fn start(live: &Arc<Live>) -> anyhow::Result<Arc<Downstream>> {
         live: Arc::clone(live),
         keep_alive: keep_alive(&live.current().config),
         publishers: Mutex::default(),
-        reports: Mutex::default(),
+        followers: Arc::new(Followers::new(live)),
     });
     let mut changes = live.subscribe();
     let mut config = Arc::clone(&live.current().config);
@@ -135,7 +136,9 @@ impl Downstream {
         connection: &Connection,
     ) -> Response {
         match self.publisher(ucdn) {
-            Some(publisher) => alto::serve(&publisher, segments, request, connection).await,
+            Some(it) => {
+                alto::serve(it.subscribe(), &it.streams, segments, request, connection).await
+            }
             None => unavailable(),
         }
     }
@@ -152,16 +155,12 @@ impl Downstream {
         lock(&self.publishers).get(ucdn).cloned()
     }
 
-    fn spawn_tasks(
-        self: &Arc<Self>,
-        config: &Arc<Config>,
-        before: &[Ucdn],
-    ) -> Vec<AbortOnDropHandle<()>> {
+    fn spawn_tasks(&self, config: &Arc<Config>, before: &[Ucdn]) -> Vec<AbortOnDropHandle<()>> {
         let mut publishers = lock(&self.publishers);
         let is_gone = |old: &&Ucdn| !config.ucdns.iter().any(|ucdn| ucdn.name == old.name);
         for gone in before.iter().filter(is_gone) {
             publishers.remove(&gone.name);
-            self.report(&gone.name, None);
+            self.followers.report(&gone.name, None);
             for subject in [Subject::Metadata, Subject::Hosts, Subject::Offer] {
                 subject.set(gone, &self.live.reports, None);
             }
@@ -172,7 +171,7 @@ impl Downstream {
                 .or_insert_with(|| Arc::new(Publisher::new(self.keep_alive)));
             let (live, config) = (Arc::clone(&self.live), Arc::clone(config));
             tasks.push(tokio::spawn(follow::run(
-                Arc::clone(self),
+                Arc::clone(&self.followers),
                 Arc::clone(&config),
                 index,
             )));
@@ -180,63 +179,10 @@ impl Downstream {
         }
         tasks.into_iter().map(AbortOnDropHandle::new).collect()
     }
-
-    fn report(&self, ucdn: &str, report: Option<UcdnReport>) {
-        let mut reports = lock(&self.reports);
-        reports.remove(ucdn);
-        reports.extend(report.map(|report| (ucdn.to_owned(), report)));
-        let ucdns = reports.values().cloned().collect();
-        self.live.reports.report(|it| it.ucdns.set(ucdns));
-    }
 }
 
 /// RFC 8895 §6.8 wants a sign of life every 15 s, and our own listener needs one within its timeout.
 fn keep_alive(config: &Config) -> Duration {
     let usual = Duration::from_secs(10);
     (config.peering.as_ref()).map_or(usual, |peering| usual.min(peering.timeout.0 / 3))
-}
-
-/// What a standing warning about a uCDN can be about.
-#[derive(Clone, Copy, Debug)]
-enum Subject {
-    Metadata,
-    Hosts,
-    Offer,
-}
-
-impl Subject {
-    fn set(self, ucdn: &Ucdn, reports: &Reports, warning: Option<String>) {
-        let subject = format!("ucdn {} {self:?}", ucdn.name);
-        match warning {
-            Some(warning) => reports.warn(&subject, format!("uCDN {}: {warning}", ucdn.name)),
-            None => reports.clear_warning(&subject),
-        }
-    }
-}
-
-/// The uCDN keeps what it has, which is better than an advertisement with parts missing.
-fn unavailable() -> Response {
-    busy("the advertisement is not ready")
-}
-
-fn busy(why: &str) -> Response {
-    let mut response = text(StatusCode::SERVICE_UNAVAILABLE, why);
-    (response.headers_mut()).insert(http::header::RETRY_AFTER, 1.into());
-    response
-}
-
-/// Runs work that may take long off the runtime's threads. Two at once bound its memory too.
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    static TURNS: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(2);
-    let turn = TURNS.acquire().await;
-    let done = tokio::task::spawn_blocking(move || {
-        let _turn = turn;
-        work()
-    });
-    match done.await {
-        Ok(value) => value,
-        Err(cause) if cause.is_panic() => std::panic::resume_unwind(cause.into_panic()),
-        // The runtime is ending, and will drop this task.
-        Err(_) => std::future::pending().await,
-    }
 }

@@ -25,7 +25,7 @@ use redirector_routing::{
 };
 use serde_json::{Value, json};
 
-use super::{Subject, hosts::alias};
+use super::{hosts::alias, subject::Subject};
 use crate::live::Reports;
 
 /// The PID of the addresses that no other has (RFC 7285 §11.2.2 wants a complete map).

@@ -6,15 +6,18 @@ use redirector_routing::config::Config;
 use tokio::sync::watch;
 
 use super::{
-    FILE_INTERVAL, Subject,
     alto::{Publication, Streams},
-    blocking,
+    blocking::blocking,
     offer::Offer,
+    subject::Subject,
 };
 use crate::{
     live::{Live, Snapshot},
     transport::Stamp,
 };
+
+/// How often local files are looked at for changes.
+pub const FILE_INTERVAL: Duration = Duration::from_millis(500);
 
 /// It outlives reloads, and so do its update streams.
 pub struct Publisher {

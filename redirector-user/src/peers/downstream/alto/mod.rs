@@ -15,10 +15,11 @@ use std::sync::Arc;
 
 use http::{Method, StatusCode};
 use serde_json::Value;
+use tokio::sync::watch;
 
 use self::{directory::Resource, error::AltoError, publication::Query};
 pub use self::{entity::Entity, publication::Publication, stream::Streams};
-use super::{blocking, publisher::Publisher, unavailable};
+use super::{blocking::blocking, busy::unavailable};
 use crate::transport::server::{Connection, Request, Response, not_allowed, read_body, text};
 
 /// The most bytes in a filter or in the parameters of a stream.
@@ -34,7 +35,8 @@ enum Target<'a> {
 }
 
 pub async fn serve(
-    publisher: &Publisher,
+    current: watch::Receiver<Option<Arc<Publication>>>,
+    streams: &Arc<Streams>,
     segments: &[&str],
     request: Request,
     connection: &Connection,
@@ -64,7 +66,7 @@ pub async fn serve(
         (false, _) => return not_allowed("GET, HEAD"),
         (true, _) => return not_allowed("POST"),
     };
-    let Some(publication) = publisher.current() else {
+    let Some(publication) = current.borrow().clone() else {
         return unavailable();
     };
     let answer = async {
@@ -76,10 +78,8 @@ pub async fn serve(
                 let rendered = blocking(move || publication.render(&query));
                 connection.excusing(rendered).await.serve(&head.headers)
             }
-            Target::Updates => {
-                Arc::clone(&publisher.streams).open(&input, publisher.subscribe())?
-            }
-            Target::Control(id) => publisher.streams.control(id, &input)?,
+            Target::Updates => Arc::clone(streams).open(&input, current)?,
+            Target::Control(id) => streams.control(id, &input)?,
         })
     };
     answer.await.unwrap_or_else(AltoError::into_response)

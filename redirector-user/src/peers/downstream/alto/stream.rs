@@ -18,14 +18,13 @@ use serde_json::{Value, json};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
 
 use super::{
-    Publication,
     directory::{Resource, UPDATES},
     error::{AltoError, optional, required, strings},
     events,
-    publication::Query,
+    publication::{Publication, Query},
 };
 use crate::{
-    peers::downstream::{blocking, busy, document::Document},
+    peers::downstream::{blocking::blocking, busy::busy, document::Document},
     transport::server::{Body, Response, reply, text},
 };
 
