@@ -4,6 +4,7 @@ use std::{fmt, sync::Arc, time::SystemTime};
 
 use anyhow::Context;
 use bytes::Bytes;
+pub use redirector_cdni::base::printable::printable;
 use redirector_cdni::{
     alto,
     base::text,
@@ -134,10 +135,4 @@ pub fn version(digest: &Digest) -> String {
 /// Unix seconds.
 pub fn now() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |t| t.as_secs())
-}
-
-/// Text that may come from a peer, as one bounded line that cannot steer a terminal.
-pub fn printable(text: &str) -> String {
-    let visible = |c: char| if c.is_control() { ' ' } else { c };
-    text.chars().take(1000).map(visible).collect()
 }
