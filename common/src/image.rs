@@ -46,6 +46,8 @@ pub struct Root {
     pub hosts: HashTable,
     /// Leads to [`Listener`] blocks.
     pub listeners: HashTable,
+    /// Leads to [`crate::ingress::Ingress`] blocks.
+    pub ingresses: HashTable,
     /// Bit `n % 64` is set if some wildcard's parent name is `n` bytes long.
     pub wildcard_lengths: u64,
     pub secrets: Secrets,

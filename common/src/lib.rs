@@ -12,6 +12,7 @@
 pub mod address;
 pub mod cookie;
 pub mod image;
+pub mod ingress;
 pub mod maps;
 pub mod name;
 pub mod outcome;

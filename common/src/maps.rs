@@ -19,6 +19,9 @@ pub struct Settings {
     pub image_mask: u32,
     pub features: u32,
     pub rate_limit: RateLimit,
+    /// With [`feature::CHAIN`], the slot of the program array that gets what is passed up.
+    pub next_slot: u32,
+    pub padding: u32,
 }
 
 impl Settings {
@@ -31,6 +34,8 @@ impl Settings {
             seed: 0,
             slip: 0,
         },
+        next_slot: 0,
+        padding: 0,
     };
 }
 
@@ -42,7 +47,16 @@ pub mod feature {
     pub const NSID: u32 = 8;
     pub const ROUTE_CHECK: u32 = 16;
     pub const RECURSION: u32 = 32;
+    pub const CHAIN: u32 = 64;
+    /// One packet can interrupt another on its CPU, as under PREEMPT_RT.
+    pub const PREEMPTIBLE: u32 = 128;
+    /// A frame's headers may lie in fragments, and the kernel can pull them in.
+    pub const PULL: u32 = 256;
 }
+
+/// The program has `r0 = PULL_MARK` where the loader may put a call of `bpf_xdp_pull_data`. aya
+/// cannot link a kernel function, and kernels before 6.18 lack this one.
+pub const PULL_MARK: i32 = 0x7075_6c6c;
 
 /// A key of the route trie.
 #[repr(C)]
@@ -137,9 +151,15 @@ pub struct Counters {
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
 pub struct PerCpu {
-    pub workspace: [u64; 256],
+    pub workspace: [u64; 255],
+    /// With [`feature::PREEMPTIBLE`], 1 while a packet has this entry.
+    pub taken: u64,
     pub counters: Counters,
 }
+
+/// Each CPU's entries, and so the packets that can be in flight on it. Without
+/// [`feature::PREEMPTIBLE`], only the first is used.
+pub const WORKSPACES: u32 = 8;
 
 /// A sampled exchange. Only `length` bytes of `message` are sent.
 #[repr(C)]

@@ -52,6 +52,16 @@ outcomes! {
     NoRoute = "no-route",
     /// The trie is still being filled.
     NoEntry = "no-entry",
+    /// For another MAC address or VLAN, or on a link that stands by.
+    OtherLink = "other-link",
+    /// The frame may have had a VLAN tag that XDP cannot see.
+    HiddenTag = "hidden-tag",
+    /// The reply is larger than the interface's MTU.
+    OverMtu = "over-mtu",
+    /// The query's checksum may be left to offload, and the reply's cannot be made to match.
+    ChecksumOffload = "checksum-offload",
+    /// Interrupted packets hold all of the CPU's workspaces.
+    Busy = "busy",
 }
 
 /// Counter slots; a power of two, so that a mask satisfies the verifier.

@@ -1,17 +1,20 @@
 //! Ethernet, IP and UDP: is this a datagram to one of our listeners?
 
+use aya_ebpf::programs::XdpContext;
 use redirector_common::{
     address::Address,
     fold_checksum,
     image::{LISTENER_PROBES, Listener},
+    ingress::{INGRESS_PROBES, Ingress, IngressKey, flag, tag},
     outcome::Outcome,
 };
 
 use crate::{
     host::probe,
-    maps::{Table, Workspace},
+    maps::Table,
     packet::{MAX_OFFSET, Packet, Window, wire},
     verifier::end_stage,
+    workspace::Workspace,
 };
 
 const IPV4: u16 = wire(0x0800);
@@ -25,16 +28,23 @@ pub const UDP_HEADER: usize = 8;
 
 /// Gives `None` for other traffic, which is not counted.
 #[inline(always)]
-pub fn parse(packet: Packet, table: Table, work: &mut Workspace) -> Option<Result<(), Outcome>> {
+pub fn parse(
+    context: &XdpContext,
+    table: Table,
+    work: &mut Workspace,
+) -> Option<Result<(), Outcome>> {
+    let packet = Packet::new(context);
     let ethernet = packet.window::<22>()?;
     let is_tag = |ether_type| ether_type == VLAN || ether_type == SERVICE_VLAN;
-    let (ether_type, ip_offset) = if !is_tag(ethernet.get::<12, u16>()) {
-        (ethernet.get::<12, u16>(), 14)
-    } else if !is_tag(ethernet.get::<16, u16>()) {
-        (ethernet.get::<16, u16>(), 18)
+    let (outer, inner) = (ethernet.get::<12, u32>(), ethernet.get::<16, u32>());
+    let (ether_type, ip_offset, tags) = if !is_tag(outer as u16) {
+        (outer as u16, 14, 0)
+    } else if !is_tag(inner as u16) {
+        (inner as u16, 18, tag(outer))
     } else {
-        (ethernet.get::<20, u16>(), 22)
+        (ethernet.get::<20, u16>(), 22, tag(outer) | tag(inner) << 16)
     };
+    work.tags = tags;
     work.ip_offset = ip_offset as u32;
     let ip = packet.skip(ip_offset);
     let verdict = match ether_type {
@@ -54,7 +64,25 @@ pub fn parse(packet: Packet, table: Table, work: &mut Workspace) -> Option<Resul
     {
         return Some(Err(Outcome::BadSource));
     }
-    Some(Ok(()))
+    let key = IngressKey::new(context.ingress_ifindex() as u32, work.tags, macs);
+    Some(check_ingress(table, work, key))
+}
+
+/// Leaves to the stack what that would not deliver, and what XDP cannot tell apart.
+#[inline(always)]
+fn check_ingress(table: Table, work: &mut Workspace, key: IngressKey) -> Result<(), Outcome> {
+    let ingresses = &table.root.ingresses;
+    let ingress = probe::<INGRESS_PROBES>(table, ingresses, key.hash(ingresses.seed))
+        .map(|block| table.get::<Ingress>(block))
+        .filter(|ingress| ingress.key == key)
+        .ok_or(Outcome::OtherLink)?;
+    (work.interface, work.mtu, work.link_flags) = (ingress.interface, ingress.mtu, ingress.flags);
+    end_stage(work);
+    if work.link_flags & flag::HIDDEN_TAG != 0 {
+        Err(Outcome::HiddenTag)
+    } else {
+        Ok(())
+    }
 }
 
 #[inline(always)]

@@ -8,14 +8,17 @@ use aya_ebpf::{
 use redirector_common::{
     address::Address,
     image::{ACCESS_PARTITION, access},
+    ingress::flag,
     outcome::Outcome,
 };
 
 use crate::{
     frame::UDP,
-    maps::{self, Table, Workspace, enabled, feature, option, setting},
+    maps::{self, Table, enabled, feature, setting},
+    packet::Packet,
     route,
     verifier::{end_stage, opaque},
+    workspace::{self, Workspace, option},
 };
 
 #[inline(always)]
@@ -36,7 +39,7 @@ pub fn check_access(table: Table, work: &mut Workspace) -> Result<(), Outcome> {
 #[inline(always)]
 pub fn limit_rate(table: Table, work: &mut Workspace) -> Result<bool, Outcome> {
     let has_cookie = enabled(feature::COOKIES) && work.options & option::COOKIE != 0;
-    let proven = has_cookie && opaque(renew_cookie(table.root.offset) as usize) != 0;
+    let proven = has_cookie && opaque(renew_cookie(table.root.offset, work.number) as usize) != 0;
     end_stage(work);
     if !enabled(feature::RATE_LIMIT) || proven || work.access == access::EXEMPT {
         return Ok(false);
@@ -58,8 +61,8 @@ pub fn limit_rate(table: Table, work: &mut Workspace) -> Result<bool, Outcome> {
 /// Gives 1 if the query's cookie was valid. As a function of its own, SipHash has all the registers.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn renew_cookie(root_offset: u32) -> u32 {
-    let (Some(table), Some((work, _))) = (Table::at(root_offset), maps::per_cpu()) else {
+pub extern "C" fn renew_cookie(root_offset: u32, number: u32) -> u32 {
+    let (Some(table), Some((work, _))) = (Table::at(root_offset), workspace::open(number)) else {
         return 0;
     };
     // SAFETY: the helper takes no arguments.
@@ -85,7 +88,7 @@ pub fn check_route(context: &XdpContext, work: &mut Workspace) -> Result<(), Out
         true => [u64::from((address.low as u32).to_be()), 0],
         false => [address.high.to_be(), address.low.to_be()],
     };
-    let interface = context.ingress_ifindex() as u32;
+    let interface = work.interface;
     let mut lookup = RouteLookup {
         family: if work.source.is_ipv4() {
             AF_INET
@@ -107,6 +110,16 @@ pub fn check_route(context: &XdpContext, work: &mut Workspace) -> Result<(), Out
     let status = unsafe { bpf_fib_lookup(context.ctx.cast(), (&raw mut lookup).cast(), size, 0) };
     if status != i64::from(BPF_FIB_LKUP_RET_SUCCESS) || lookup.interface != interface {
         return Err(Outcome::NoRoute);
+    }
+    if work.link_flags & flag::BRIDGED != 0 {
+        // Only the neighbour that sent the query is known to be behind this port.
+        let macs = Packet::new(context)
+            .window::<12>()
+            .ok_or(Outcome::NoRoute)?;
+        let next_hop = (lookup.macs[1] >> 16, lookup.macs[2]);
+        if next_hop != (macs.get::<4, u32>() >> 16, macs.get::<8, u32>()) {
+            return Err(Outcome::NoRoute);
+        }
     }
     work.macs = lookup.macs;
     end_stage(work);

@@ -7,8 +7,9 @@ use redirector_common::{
 };
 
 use crate::{
-    maps::{self, Table, Workspace},
+    maps::Table,
     verifier::{end_stage, opaque},
+    workspace::{self, Workspace},
 };
 
 /// A name of 255 bytes has at most 127 labels.
@@ -19,7 +20,7 @@ const MAX_LABEL: u32 = 63;
 pub fn find(table: Table, work: &mut Workspace, hash: u64) -> Result<&'static Host, Outcome> {
     let mut block = lookup(table, work, hash, 0, work.name_length);
     if block == 0 && table.root.wildcard_lengths != 0 {
-        block = find_wildcard(table.root.offset);
+        block = find_wildcard(table.root.offset, work.number);
     }
     end_stage(work);
     let host = table.get::<Host>(opaque(block as usize) as u32);
@@ -36,8 +37,8 @@ pub fn find(table: Table, work: &mut Workspace, hash: u64) -> Result<&'static Ho
 /// label. They can only be given integers.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn find_wildcard(root_offset: u32) -> u32 {
-    let (Some(table), Some((work, _))) = (Table::at(root_offset), maps::per_cpu()) else {
+pub extern "C" fn find_wildcard(root_offset: u32, number: u32) -> u32 {
+    let (Some(table), Some((work, _))) = (Table::at(root_offset), workspace::open(number)) else {
         return 0;
     };
     let mut start = 0;
@@ -48,7 +49,7 @@ pub extern "C" fn find_wildcard(root_offset: u32) -> u32 {
             break;
         }
         if table.root.wildcard_lengths >> ((work.name_length - start) % 64) & 1 != 0 {
-            let block = find_parent(root_offset, start);
+            let block = find_parent(root_offset, number, start);
             if block != 0 {
                 return block;
             }
@@ -60,8 +61,8 @@ pub extern "C" fn find_wildcard(root_offset: u32) -> u32 {
 /// Gives the block of the wildcard for the name's suffix from byte `start`, or 0.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn find_parent(root_offset: u32, start: u32) -> u32 {
-    let (Some(table), Some((work, _))) = (Table::at(root_offset), maps::per_cpu()) else {
+pub extern "C" fn find_parent(root_offset: u32, number: u32, start: u32) -> u32 {
+    let (Some(table), Some((work, _))) = (Table::at(root_offset), workspace::open(number)) else {
         return 0;
     };
     let length = work.name_length.wrapping_sub(start);

@@ -4,16 +4,19 @@
 #![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
 #![allow(unsafe_code, reason = "the whole crate is the BPF boundary")]
 
+mod events;
 mod frame;
 mod guard;
 mod host;
 mod maps;
+mod offload;
 mod packet;
 mod query;
 mod reply;
 mod route;
 mod sample;
 mod verifier;
+mod workspace;
 
 use aya_ebpf::{
     bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX},
@@ -22,33 +25,52 @@ use aya_ebpf::{
 };
 use redirector_common::{
     DCDN_SLOTS,
+    maps::Counters,
     outcome::{OUTCOME_SLOTS, Outcome},
 };
 
 use crate::{
-    maps::{Table, Workspace},
+    maps::{CHAIN, Table, enabled, feature, setting},
     packet::Packet,
+    workspace::Workspace,
 };
 
 // With `frags`, drivers accept the program at jumbo MTUs.
 #[xdp(frags)]
 pub fn redirector(context: XdpContext) -> u32 {
-    let (Some(table), Some((work, counters))) = (Table::current(), maps::per_cpu()) else {
+    packet::pull_in(&context);
+    let (number, mut verdict) = (workspace::claim(), XDP_PASS);
+    if let Some((work, counters)) = workspace::open(number) {
+        work.number = number;
+        verdict = serve(&context, work, counters);
+        workspace::release(work);
+    }
+    if enabled(feature::CHAIN) && verdict == XDP_PASS {
+        // SAFETY: the context is the program's own. The call returns only if the slot is empty.
+        unsafe { CHAIN.tail_call(&context, setting(|settings| &settings.next_slot)) };
+    }
+    verdict
+}
+
+#[inline(always)]
+fn serve(context: &XdpContext, work: &mut Workspace, counters: &mut Counters) -> u32 {
+    let Some(table) = Table::current() else {
         return XDP_PASS;
     };
-    let Some(frame) = frame::parse(Packet::new(&context), table, work) else {
+    let Some(frame) = frame::parse(context, table, work) else {
         return XDP_PASS;
     };
-    let (Ok(outcome) | Err(outcome)) = frame.and_then(|()| answer(&context, table, work));
+    let (Ok(outcome) | Err(outcome)) = frame.and_then(|()| answer(context, table, work));
 
     counters.outcomes[outcome as usize % OUTCOME_SLOTS] += 1;
+    events::note(work, outcome);
     if outcome.is_passed_up() {
         return XDP_PASS;
     }
     if outcome == Outcome::Answered {
         counters.answers[work.dcdn_slot as usize % DCDN_SLOTS] += 1;
     }
-    sample::take(&context, table, work, counters, outcome);
+    sample::take(context, table, work, counters, outcome);
     if outcome.is_reply() { XDP_TX } else { XDP_DROP }
 }
 
@@ -62,6 +84,7 @@ fn answer(context: &XdpContext, table: Table, work: &mut Workspace) -> Result<Ou
     query::parse_edns(packet, work)?;
     let answer = route::choose(table, work, host)?;
     guard::check_route(context, work)?;
+    offload::detect(context, work)?;
     let slipped = guard::limit_rate(table, work)?;
     reply::write(context, table, work, answer, slipped)
 }

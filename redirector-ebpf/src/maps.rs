@@ -6,18 +6,15 @@ use aya_ebpf::{
     Global,
     bindings::BPF_F_MMAPABLE,
     macros::map,
-    maps::{Array, LpmTrie, PerCpuArray, RingBuf, lpm_trie::Key},
+    maps::{Array, LpmTrie, PerCpuArray, ProgramArray, RingBuf, lpm_trie::Key},
 };
 use bytemuck::Pod;
 use redirector_common::{
-    address::Address,
-    cookie::Cookie,
     image::{Control, Root, SLACK},
     maps::{
-        CacheKey, CacheValue, Counters, MAX_CACHED, PerCpu, RouteKey, RouteValue, SAMPLE_RING_SIZE,
-        Sample,
+        CacheKey, CacheValue, MAX_CACHED, PerCpu, RouteKey, RouteValue, SAMPLE_RING_SIZE,
+        WORKSPACES,
     },
-    name::MAX_WORDS,
     rate_limit::{Bucket, Buckets},
 };
 
@@ -40,79 +37,14 @@ static ROUTES: LpmTrie<[u8; 20], RouteValue> = LpmTrie::with_max_entries(1, 0);
 static CACHE: LpmTrie<[u8; 28], CacheValue> = LpmTrie::with_max_entries(MAX_CACHED, 0);
 
 #[map]
-static PER_CPU: PerCpuArray<PerCpu> = PerCpuArray::with_max_entries(1, 0);
+pub static PER_CPU: PerCpuArray<PerCpu> = PerCpuArray::with_max_entries(WORKSPACES, 0);
+
+// The agent puts a root program's array in its place.
+#[map]
+pub static CHAIN: ProgramArray = ProgramArray::with_max_entries(1, 0);
 
 #[map]
 pub static SAMPLES: RingBuf = RingBuf::with_byte_size(SAMPLE_RING_SIZE, 0);
-
-/// What the stages hand to each other. Offsets count from the start of the frame.
-#[repr(C)]
-pub struct Workspace {
-    pub source: Address,
-    pub destination: Address,
-    /// The ECS address, if `options` has [`option::SUBNET`].
-    pub subnet: Address,
-    /// Source and destination port, as wire.
-    pub ports: u32,
-    pub ip_offset: u32,
-    pub udp_offset: u32,
-    /// Where the DNS message ends; padding may follow.
-    pub end: u32,
-    /// The source's class in `image::access`.
-    pub access: u32,
-
-    pub name_length: u32,
-    /// The one's complement sum of the question as it was sent.
-    pub question_sum: u64,
-    pub qtype: u32,
-    /// Flags from [`option`].
-    pub options: u32,
-    /// The longest reply that the client takes.
-    pub size_limit: u32,
-    pub ecs_offset: u32,
-    /// The ECS option's first eight, next eight and last eight bytes, as wire. They may overlap.
-    pub ecs: [u64; 3],
-    pub ecs_sum: u64,
-    /// The option's length with its header; 0 if there is none.
-    pub ecs_length: u32,
-    /// In the 128-bit space.
-    pub scope: u32,
-    pub dcdn_slot: u32,
-    pub since_sample: u32,
-    pub cookie: Cookie,
-    /// From the route check: our MAC address and the next hop's, in the order that a query has them.
-    pub macs: [u32; 3],
-
-    /// The name in lower case, then a zero word. The verifier needs room for a longest name at
-    /// every offset where a suffix may start.
-    pub name: [u64; 2 * MAX_WORDS],
-    /// Also the buffer through which a query is moved to the front of a grown packet.
-    pub sample: Sample,
-}
-
-const _: () = assert!(size_of::<Workspace>() <= core::mem::offset_of!(PerCpu, counters));
-
-pub mod option {
-    pub const EDNS: u32 = 1;
-    /// ECS with a source length above 0.
-    pub const SUBNET: u32 = 2;
-    pub const COOKIE: u32 = 4;
-    pub const NSID: u32 = 8;
-    /// The DO bit, where it stands in its byte.
-    pub const DNSSEC_OK: u32 = 0x80;
-}
-
-#[inline(always)]
-pub fn per_cpu() -> Option<(&'static mut Workspace, &'static mut Counters)> {
-    // SAFETY: XDP does not run twice at once on a CPU. The workspace fits, and is plain integers.
-    unsafe {
-        let state = PER_CPU.get_ptr_mut(0)?;
-        Some((
-            &mut *(&raw mut (*state).workspace).cast(),
-            &mut (*state).counters,
-        ))
-    }
-}
 
 /// One of the settings, which the verifier treats as a constant.
 #[inline(always)]

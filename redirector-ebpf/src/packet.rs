@@ -1,8 +1,11 @@
 //! Bounds-checked access to the packet.
 
-use aya_ebpf::programs::XdpContext;
+use aya_ebpf::{helpers::bpf_xdp_get_buff_len, programs::XdpContext};
 
-use crate::verifier::opaque;
+use crate::{
+    maps::{enabled, feature},
+    verifier::opaque,
+};
 
 /// Longer frames are passed up. Offsets are masked with this, which bounds them for the verifier.
 pub const MAX_OFFSET: usize = 0x7ff;
@@ -24,6 +27,31 @@ impl Word for u8 {}
 impl Word for u16 {}
 impl Word for u32 {}
 impl Word for u64 {}
+
+/// Makes a short frame linear. mlx5 at a jumbo MTU puts even the headers in fragments.
+#[inline(always)]
+pub fn pull_in(context: &XdpContext) {
+    /// Enough for a padded query (RFC 8467 §4.1), and within the room that the driver leaves.
+    const LONGEST: usize = 512;
+    if !enabled(feature::PULL) {
+        return;
+    }
+    // SAFETY: the context is the program's own.
+    let length = unsafe { bpf_xdp_get_buff_len(context.ctx) } as usize;
+    if length <= LONGEST && length > Packet::new(context).length() {
+        #[cfg(target_arch = "bpf")]
+        // SAFETY: the registers are those of a call, and no packet pointer is kept across it. If it
+        // fails, the frame is as it was, and is passed up.
+        unsafe {
+            core::arch::asm!(
+                "r0 = {mark}",
+                mark = const redirector_common::maps::PULL_MARK,
+                inout("r1") context.ctx => _, inout("r2") length => _,
+                out("r0") _, out("r3") _, out("r4") _, out("r5") _,
+            );
+        }
+    }
+}
 
 impl Packet {
     #[inline(always)]

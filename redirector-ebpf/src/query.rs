@@ -9,9 +9,10 @@ use redirector_common::{
 
 use crate::{
     frame::UDP_HEADER,
-    maps::{Table, Workspace, enabled, feature, option},
+    maps::{Table, enabled, feature},
     packet::{Packet, halves, wire},
     verifier::{end_stage, opaque},
+    workspace::{Workspace, option},
 };
 
 pub const DNS_HEADER: usize = 12;

@@ -15,11 +15,13 @@ use redirector_common::{
 
 use crate::{
     frame::{IPV4_HEADER, IPV6_HEADER, UDP, UDP_HEADER},
-    maps::{Table, Workspace, enabled, feature, option},
+    maps::{Table, enabled, feature},
+    offload,
     packet::{Packet, halves, wire},
     query::{self, DNS_HEADER, OPT, OPT_LENGTH, question_end},
     sample::buffer_length,
     verifier::{end_stage, opaque},
+    workspace::{Workspace, option},
 };
 
 const COOKIE_OPTION: usize = 4 + size_of::<Cookie>();
@@ -54,6 +56,9 @@ pub fn write(
         records = table.get(NO_RECORDS);
     }
     end += usize::from(records.answer.length);
+    if end - work.ip_offset as usize > work.mtu.into() {
+        return Err(Outcome::OverMtu);
+    }
     resize(context, work, end)?;
     work.end = end as u32;
     end_stage(work);
@@ -93,6 +98,10 @@ fn resize(context: &XdpContext, work: &mut Workspace, length: usize) -> Result<(
         let mut at_head = growth;
         if growth <= 0 {
             return Err(Outcome::NoRoom);
+        }
+        // Offload would look for the UDP header where it was.
+        if work.offloaded != 0 {
+            return Err(Outcome::ChecksumOffload);
         }
         if bpf_xdp_adjust_head(context.ctx, -growth) != 0 {
             at_head = SURE_HEADROOM;
@@ -159,6 +168,9 @@ fn fill(
     // Zero would mean "no checksum" (RFC 768).
     let checksum = !fold_checksum(sum);
     headers.set::<6, u16>(if checksum == 0 { 0xffff } else { checksum });
+    if work.offloaded != 0 {
+        headers.set::<6, u16>(offload::pseudo_header_sum(work));
+    }
     Some(())
 }
 

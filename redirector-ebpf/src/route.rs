@@ -13,8 +13,9 @@ use redirector_common::{
 
 use crate::{
     host::{is_last_word, is_name},
-    maps::{self, Table, Workspace, enabled, feature, option},
+    maps::{self, Table, enabled, feature},
     verifier::{end_stage, opaque},
+    workspace::{Workspace, option},
 };
 
 const A: u32 = 1;

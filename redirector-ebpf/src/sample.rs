@@ -11,8 +11,9 @@ use redirector_common::{
 
 use crate::{
     frame::UDP_HEADER,
-    maps::{SAMPLES, Table, Workspace},
+    maps::{SAMPLES, Table},
     verifier::opaque,
+    workspace::Workspace,
 };
 
 /// Never waits: if the ring buffer is full, the sample is counted as dropped.

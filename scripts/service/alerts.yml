@@ -32,7 +32,7 @@ groups:
 
       - alert: RedirectorFastPathMissed
         expr: |
-          sum without (reason) (rate(redirector_xdp_passed_up_total{reason=~"no-room|no-route|no-entry"}[5m]))
+          sum without (reason) (rate(redirector_xdp_passed_up_total{reason=~"no-room|no-route|no-entry|hidden-tag|over-mtu|busy"}[5m]))
             > 0.05 * sum without (path, outcome) (rate(redirector_dns_queries_total[5m]))
         for: 10m
         labels: {severity: warning}

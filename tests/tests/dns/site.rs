@@ -40,6 +40,10 @@ impl Site {
     /// `settings` are dotted keys, which further `[[host]]` and `[[zone]]` tables may follow.
     pub fn new(settings: &[&str]) -> Result<Self> {
         let link = Link::new()?;
+        if !settings.contains(&NATIVE) {
+            // As from a wire. In generic mode, some queries with an unfinished checksum go up.
+            link.client.sh("ethtool -K eth0 tx off")?;
+        }
         let site = Self {
             router: Router::in_netns(&link.server)?,
             link,

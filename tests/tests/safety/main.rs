@@ -3,6 +3,7 @@
 mod backend;
 mod continuity;
 mod cookies;
+mod delivery;
 mod interfaces;
 mod knot;
 mod limits;

@@ -27,6 +27,10 @@ fn answers_alone(mode: &'static str) -> Result<()> {
     let world = setup.start()?;
     let shown = world.link.server.ip("link show eth0")?;
     assert_eq!(shown.contains("xdpgeneric"), mode == "generic", "{shown}");
+    if mode == "generic" {
+        // As from a wire. In this mode, some queries with an unfinished checksum go up.
+        world.link.client.sh("ethtool -K eth0 tx off")?;
+    }
     world.router.pause()?;
 
     // A resolver inside a delegated prefix of each family.

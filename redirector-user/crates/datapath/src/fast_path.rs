@@ -21,11 +21,13 @@ use crate::{
     cache::CacheEntry,
     kernel::{self, Maps},
     links::Links,
-    listeners::LocalAddresses,
+    network::Network,
     plan::Plan,
     program::Program,
-    report::{Counts, Report, Tally},
+    report::{AttachMode, Counts, InterfaceReport, Report, Tally},
 };
+
+const UNREADABLE: &str = "XDP does not follow this host's interfaces and addresses";
 
 /// With no interface configured, every method is cheap and needs no privileges.
 #[derive(Default)]
@@ -42,7 +44,7 @@ pub struct FastPath {
 
 struct State {
     plan: Plan,
-    local: LocalAddresses,
+    network: Network,
     program: Option<Program>,
     /// Why there is no program, though there are interfaces.
     load_error: Option<String>,
@@ -55,9 +57,21 @@ impl FastPath {
     /// Loads and attaches, taking over from a program that was left answering. Where the mode is
     /// `auto`, a failure leaves the work to userspace and shows in the report.
     pub fn start(&self, plan: Plan) -> anyhow::Result<()> {
+        let network = Network::read(&plan.config);
+        let network = network.inspect_err(|cause| tracing::warn!("{UNREADABLE}: {cause}"));
+        self.start_in(network.unwrap_or_default(), plan)
+    }
+
+    /// Starts as if the host had these devices, and the addresses that it listens on.
+    #[cfg(feature = "testing")]
+    pub fn start_on(&self, devices: crate::devices::Devices, plan: Plan) -> anyhow::Result<()> {
+        self.start_in(Network::of(&plan.config, devices), plan)
+    }
+
+    fn start_in(&self, network: Network, plan: Plan) -> anyhow::Result<()> {
         let insists = plan.config.xdp.mode != Mode::Auto;
         let mut state = State {
-            local: LocalAddresses::read(),
+            network,
             program: None,
             load_error: None,
             retired: Vec::new(),
@@ -132,15 +146,25 @@ impl FastPath {
         let Some(state) = state.as_mut().filter(|state| state.program.is_some()) else {
             return;
         };
-        let known = std::mem::replace(&mut state.local, LocalAddresses::read());
-        if known != state.local
-            && let Err(cause) = self.sync(state, None)
-        {
-            tracing::warn!("XDP still uses this host's former addresses: {cause:#}");
-        }
+        self.follow_network(state);
         self.attach(state);
         if let Some(program) = &state.program {
             program.maps().set_clock();
+            program.maps().log_events();
+        }
+    }
+
+    fn follow_network(&self, state: &mut State) {
+        let followed = Network::read(&state.plan.config)
+            .map_err(anyhow::Error::from)
+            .and_then(
+                |now| match std::mem::replace(&mut state.network, now) == state.network {
+                    true => Ok(()),
+                    false => self.sync(state, None),
+                },
+            );
+        if let Err(cause) = followed {
+            tracing::warn!("{UNREADABLE}: {cause:#}");
         }
     }
 
@@ -225,7 +249,13 @@ impl FastPath {
     /// Runs the program on a frame, and gives the verdict and the frame afterwards.
     #[cfg(feature = "testing")]
     pub fn test_run(&self, frame: &[u8]) -> (u32, Vec<u8>) {
-        kernel::syscall::test_run(self.maps.load().as_ref().unwrap().program(), frame).unwrap()
+        self.test_run_split(frame, frame.len()).unwrap()
+    }
+
+    /// The same, with all after the first `linear` bytes in a fragment.
+    #[cfg(feature = "testing")]
+    pub fn test_run_split(&self, frame: &[u8], linear: usize) -> std::io::Result<(u32, Vec<u8>)> {
+        kernel::syscall::test_run(self.maps.load().as_ref().unwrap().program(), frame, linear)
     }
 
     /// Brings the maps to `plan`, or to the present plan, in place if it can and else by a new program.
@@ -237,7 +267,7 @@ impl FastPath {
                 true
             }
             Some(program) => program
-                .update(&plan, &state.local)
+                .update(&plan, &state.network)
                 .context("cannot update the XDP maps")?,
             None => false,
         };
@@ -252,7 +282,7 @@ impl FastPath {
     /// A program that replaces another is whole before it does. Where there is none, XDP starts on the
     /// index alone, as filling the trie takes most of the time.
     fn load(state: &mut State, plan: &Plan) -> anyhow::Result<Program> {
-        let (mut program, xdp) = (Program::load(plan, &state.local)?, &plan.config.xdp);
+        let (mut program, xdp) = (Program::load(plan, &state.network)?, &plan.config.xdp);
         state.links.open(xdp);
         if state.program.is_none() && state.links.is_empty() {
             state.links.reconcile(xdp, Ok(program.maps()));
@@ -272,7 +302,19 @@ impl FastPath {
             .extend(std::mem::replace(&mut state.program, program));
     }
 
+    /// What XDP may answer depends on the mode that an interface got, and on devices that may be newer
+    /// than the last look at them.
     fn attach(&self, state: &mut State) {
+        let before = self.report().interfaces;
+        self.attach_once(state);
+        let is_new = |it: &InterfaceReport| it.mode != AttachMode::None && !before.contains(it);
+        if self.report().interfaces.iter().any(is_new) {
+            self.follow_network(state);
+            self.attach_once(state);
+        }
+    }
+
+    fn attach_once(&self, state: &mut State) {
         let xdp = &state.plan.config.xdp;
         let maps = state.program.as_ref().map(Program::maps);
         let interfaces = state.links.reconcile(

@@ -7,11 +7,13 @@
 
 mod alignment;
 mod cache;
+pub mod devices;
 mod fast_path;
 mod image;
+mod ingress;
 mod kernel;
 mod links;
-mod listeners;
+mod network;
 mod numbering;
 mod plan;
 mod program;

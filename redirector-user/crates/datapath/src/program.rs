@@ -8,9 +8,11 @@ use redirector_common::{
 };
 
 use crate::{
+    devices::ONE_PAGE_MTU,
     image::{self, Heap, Image},
-    kernel::Maps,
-    listeners::LocalAddresses,
+    ingress,
+    kernel::{self, Maps},
+    network::Network,
     numbering::Numbering,
     plan::Plan,
     report::{Report, Sync},
@@ -39,22 +41,16 @@ pub struct Program {
 impl Program {
     /// Loads the program with its image. Until [`Self::fill_trie`], what the index does not resolve is
     /// passed up.
-    pub fn load(plan: &Plan, local: &LocalAddresses) -> anyhow::Result<Self> {
+    pub fn load(plan: &Plan, network: &Network) -> anyhow::Result<Self> {
         let started = Instant::now();
         let (mut heap, numbering) = (Heap::default(), Numbering::default().follow(&plan.table));
-        let image = image::build(
-            &mut heap,
-            &Image::default(),
-            plan,
-            &numbering,
-            &local.listeners(&plan.config),
-        )?;
+        let image = image::build(&mut heap, &Image::default(), plan, &numbering, network)?;
         // Room for a wholly different table beside this one.
         let capacity = (heap.size() * 9 / 4)
             .next_power_of_two()
             .clamp(MIN_IMAGE, MAX_SIZE as usize);
         let (settings, trie_capacity) = (
-            settings(plan, capacity as u32 - 1),
+            settings(plan, network, capacity as u32 - 1),
             plan.config.xdp.trie_entries,
         );
         let mut program = Self {
@@ -89,8 +85,8 @@ impl Program {
 
     /// Changes the maps in place. Gives false if the plan needs a new program: for other settings, or
     /// for more room.
-    pub fn update(&mut self, plan: &Plan, local: &LocalAddresses) -> anyhow::Result<bool> {
-        let same_kind = settings(plan, self.settings.image_mask) == self.settings
+    pub fn update(&mut self, plan: &Plan, network: &Network) -> anyhow::Result<bool> {
+        let same_kind = settings(plan, network, self.settings.image_mask) == self.settings
             && plan.config.xdp.trie_entries == self.trie_capacity;
         self.settle();
         if self.spoilt || !same_kind {
@@ -99,13 +95,7 @@ impl Program {
         let started = Instant::now();
         self.spoilt = true;
         let numbering = self.numbering.follow(&plan.table);
-        let image = match image::build(
-            &mut self.heap,
-            &self.image,
-            plan,
-            &numbering,
-            &local.listeners(&plan.config),
-        ) {
+        let image = match image::build(&mut self.heap, &self.image, plan, &numbering, network) {
             Ok(image) if self.heap.size() <= self.capacity() => image,
             _ => return Ok(false),
         };
@@ -165,6 +155,7 @@ impl Program {
             image_capacity: self.capacity() as u64,
             map_bytes: self.maps.memory(trie_entries),
             last_sync: self.last_sync,
+            blind_spots: self.image.blind_spots.clone(),
             ..Report::default()
         }
     }
@@ -225,13 +216,18 @@ fn milliseconds(since: Instant) -> f64 {
     since.elapsed().as_micros() as f64 / 1000.0
 }
 
-fn settings(plan: &Plan, image_mask: u32) -> Settings {
+fn settings(plan: &Plan, network: &Network, image_mask: u32) -> Settings {
     let config = &plan.config;
+    let is_jumbo = (network.devices.iter())
+        .filter(|device| ingress::is_listed(device, &config.xdp))
+        .any(|device| device.mtu > ONE_PAGE_MTU && device.name != "lo");
     let features = [
         (feature::ACCESS, plan.table.access.is_some()),
         (feature::RATE_LIMIT, plan.rate_limit.is_some()),
         (feature::COOKIES, plan.cookie_secrets.is_some()),
         (feature::NSID, config.dns.nsid.is_some()),
+        (feature::PREEMPTIBLE, kernel::is_preemptible()),
+        (feature::PULL, is_jumbo && kernel::pull_function().is_some()),
         (feature::ROUTE_CHECK, config.xdp.route_check),
         (
             feature::RECURSION,
@@ -246,5 +242,6 @@ fn settings(plan: &Plan, image_mask: u32) -> Settings {
             .map(|(bit, _)| bit)
             .sum(),
         rate_limit: plan.rate_limit.unwrap_or(Settings::OFF.rate_limit),
+        ..Settings::OFF
     }
 }

@@ -20,6 +20,9 @@ pub struct Report {
     pub pinned: bool,
     #[serde(skip)]
     pub pin_error: Option<String>,
+    /// Set-ups in which XDP must pass queries up, each with its remedy.
+    #[serde(skip)]
+    pub blind_spots: Vec<String>,
     pub trie_entries: u64,
     pub index_bytes: u64,
     pub image_bytes: u64,
@@ -69,7 +72,7 @@ impl Report {
             .pin_error
             .iter()
             .map(|cause| format!("XDP runs unpinned, and stops with the agent: {cause}"));
-        of_interfaces.chain(unpinned)
+        (of_interfaces.chain(unpinned)).chain(self.blind_spots.iter().cloned())
     }
 
     pub(super) fn log_changes(&self, before: &Self) {

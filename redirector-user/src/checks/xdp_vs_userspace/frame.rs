@@ -78,6 +78,16 @@ impl Datagram {
     }
 
     pub fn to_frame(&self) -> Vec<u8> {
+        self.frame(true)
+    }
+
+    /// With the sum of the pseudo-header for a checksum, as a sender leaves it to offload.
+    #[cfg(test)]
+    pub fn to_unfinished_frame(&self) -> Vec<u8> {
+        self.frame(false)
+    }
+
+    fn frame(&self, finished: bool) -> Vec<u8> {
         let octets = |address: SocketAddr| match address.ip() {
             IpAddr::V4(address) => address.octets().to_vec(),
             IpAddr::V6(address) => address.octets().to_vec(),
@@ -86,7 +96,11 @@ impl Datagram {
         let length = 8 + self.message.len() as u16;
         let header = [self.source.port(), self.destination.port(), length, 0].map(u16::to_be_bytes);
         let mut udp = [header.as_flattened(), &self.message].concat();
-        let sum = checksum(&[&addresses[..], &[0, 17], &length.to_be_bytes(), &udp].concat());
+        let pseudo_header = [&addresses[..], &[0, 17], &length.to_be_bytes()].concat();
+        let sum = match finished {
+            true => checksum(&[&pseudo_header[..], &udp].concat()),
+            false => !checksum(&pseudo_header),
+        };
         udp[6..8].copy_from_slice(&if sum == 0 { 0xffff } else { sum }.to_be_bytes());
 
         let (ether_type, ip) = if self.source.is_ipv4() {

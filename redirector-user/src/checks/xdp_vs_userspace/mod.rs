@@ -11,7 +11,10 @@ mod tests;
 use std::sync::Arc;
 
 use redirector_common::{cookie::Secrets, outcome::Outcome};
-use redirector_datapath::FastPath;
+use redirector_datapath::{
+    FastPath,
+    devices::{Device, Devices, Protocol, Vlan},
+};
 use redirector_routing::{compiler::testing::World, table::SHARES};
 
 use self::frame::Datagram;
@@ -63,8 +66,15 @@ impl Bench {
     }
 
     pub fn new(world: World) -> Self {
+        Self::on(world, |_| ())
+    }
+
+    /// On a NIC with VLANs, which `change` may alter.
+    pub fn on(world: World, change: impl FnOnce(&mut Device)) -> Self {
         let (edges, snapshot, fast_path) = (world.edges(), compile(world), FastPath::default());
-        fast_path.start(snapshot.plan()).unwrap();
+        fast_path
+            .start_on(devices(change), snapshot.plan())
+            .unwrap();
         assert!(
             fast_path.report().image_bytes > 0,
             "{:?}",
@@ -160,6 +170,34 @@ impl Bench {
             reply
         })
     }
+}
+
+/// The kernel says that each frame of a trial came in on interface 1.
+fn devices(change: impl FnOnce(&mut Device)) -> Devices {
+    let mut nic = Device {
+        index: 1,
+        name: "absent0".into(),
+        is_up: true,
+        mac: Some([2, 0, 0, 0, 0, 0x53]),
+        mtu: 1500,
+        has_native_xdp_program: true,
+        ..Device::default()
+    };
+    let vlans = [
+        (2, 1, Protocol::Customer, 7),
+        (3, 1, Protocol::Service, 1),
+        (4, 3, Protocol::Customer, 2),
+    ];
+    let vlans = vlans.map(|(index, lower, protocol, id)| Device {
+        index,
+        name: format!("vlan{index}"),
+        kind: Some("vlan".into()),
+        lower: Some(lower),
+        vlan: Some(Vlan { protocol, id }),
+        ..nic.clone()
+    });
+    change(&mut nic);
+    vlans.into_iter().chain([nic]).collect()
 }
 
 fn compile(World { config, inputs, .. }: World) -> Snapshot {

@@ -6,7 +6,10 @@ use std::{
 use fastrand::Rng;
 use redirector_cdni::base::prefix::Prefix;
 use redirector_common::outcome::Outcome;
-use redirector_datapath::CacheEntry;
+use redirector_datapath::{
+    CacheEntry,
+    devices::{Device, Protocol},
+};
 use redirector_routing::{
     compiler::{Inputs, testing::World},
     config::Config,
@@ -185,6 +188,26 @@ fn other_traffic_is_passed_up_unchanged() {
             changed(ipv4, &|it| it.link.extend([0x81, 0, 0, 1].repeat(3))),
             None,
         ),
+        (
+            "another MAC",
+            patched(ipv4, 5, &[0x54]),
+            Some(Outcome::OtherLink),
+        ),
+        (
+            "another VLAN",
+            changed(ipv4, &|it| it.link.extend([0x81, 0, 0, 8])),
+            Some(Outcome::OtherLink),
+        ),
+        (
+            "our VLAN's id in another kind of tag",
+            changed(ipv4, &|it| it.link.extend([0x88, 0xa8, 0, 7])),
+            Some(Outcome::OtherLink),
+        ),
+        (
+            "a tag that only gives a priority",
+            changed(ipv4, &|it| it.link.extend([0x81, 0, 0xa0, 0])),
+            Some(Outcome::Answered),
+        ),
         ("ARP", patched(ipv4, 12, &[0x08, 0x06]), None),
         ("TCP", patched(ipv4, 23, &[6]), None),
         ("an extension header", patched(ipv6, 20, &[60]), None),
@@ -244,9 +267,7 @@ fn other_traffic_is_passed_up_unchanged() {
 
 #[test]
 fn checksums_are_fresh_and_a_sum_of_zero_is_sent_as_all_ones() {
-    let bench = Bench::new(fixed(
-        "[[host]]\nname = 'v.cdn.example'\ndns-default = 'd.example'",
-    ));
+    let bench = Bench::new(fixed(ONE_HOST));
     for (source, at) in [("198.18.0.1", 40), ("2001:db8:1::1", 60)] {
         let mut datagram = plain(source);
         datagram.message[..2].fill(0);
@@ -258,6 +279,69 @@ fn checksums_are_fresh_and_a_sum_of_zero_is_sent_as_all_ones() {
         frame[at..at + 2].copy_from_slice(&[0x12, 0x34]);
         assert_eq!(bench.check(&frame), Some(Outcome::Answered));
         assert_eq!(bench.run(&frame).1[at..at + 2], [0xff, 0xff]);
+    }
+}
+
+const ONE_HOST: &str = "[[host]]\nname = 'v.cdn.example'\ndns-default = 'd.example'";
+
+#[test]
+fn a_reply_that_the_link_would_lose_is_left_to_userspace() {
+    let frame = plain("198.18.0.1").to_frame();
+    let outcome = |change: &dyn Fn(&mut Device)| Bench::on(fixed(ONE_HOST), change).check(&frame);
+    // 20 and 8 bytes of headers, 31 of the query, and 23 of the CNAME.
+    assert_eq!(outcome(&|nic| nic.mtu = 82), Some(Outcome::Answered));
+    assert_eq!(outcome(&|nic| nic.mtu = 81), Some(Outcome::OverMtu));
+    assert_eq!(
+        outcome(&|nic| nic.strips = vec![Protocol::Customer]),
+        Some(Outcome::HiddenTag)
+    );
+}
+
+#[test]
+fn in_generic_mode_a_checksum_that_is_left_to_offload_stays_so() {
+    let in_mode = |generic| {
+        Bench::on(fixed(ONE_HOST), |nic| {
+            (nic.has_native_xdp_program, nic.has_generic_xdp_program) = (false, generic);
+        })
+    };
+    let (generic, unknown) = (in_mode(true), in_mode(false));
+    for source in ["198.18.0.1", "2001:db8:1::1"] {
+        let mut query = plain(source);
+        let (_, finished, _) = generic.run(&query.to_frame());
+        assert_eq!(generic.check(&query.to_frame()), Some(Outcome::Answered));
+        let reply = Datagram::parse(&finished).unwrap();
+        assert_eq!(
+            generic.run(&query.to_unfinished_frame()).1,
+            reply.to_unfinished_frame()
+        );
+        assert_eq!(unknown.check(&query.to_frame()), Some(Outcome::Answered));
+        assert_eq!(
+            unknown.check(&query.to_unfinished_frame()),
+            Some(Outcome::ChecksumOffload)
+        );
+
+        let is_both = |id: &u16| {
+            query.message[..2].copy_from_slice(&id.to_be_bytes());
+            query.to_frame() == query.to_unfinished_frame()
+        };
+        (0..=u16::MAX).find(is_both).unwrap();
+        assert_eq!(
+            generic.check(&query.to_frame()),
+            Some(Outcome::ChecksumOffload)
+        );
+    }
+}
+
+#[test]
+fn at_a_jumbo_mtu_headers_in_a_fragment_are_pulled_in() {
+    let bench = Bench::on(fixed(ONE_HOST), |nic| nic.mtu = 9000);
+    let frame = plain("198.18.0.1").to_frame();
+    let (verdict, reply, _) = bench.run(&frame);
+    assert_eq!(verdict, XDP_TX);
+    // The kernels that can pull are those that can split a frame for a trial.
+    match bench.fast_path.test_run_split(&frame, 14) {
+        Ok(outcome) => assert_eq!(outcome, (XDP_TX, reply)),
+        Err(cause) => assert_eq!(cause.raw_os_error(), Some(libc::EINVAL)),
     }
 }
 

@@ -6,10 +6,13 @@ mod heap;
 mod hosts;
 mod index;
 
-use bytemuck::Zeroable;
+use bytemuck::{Pod, Zeroable};
 use redirector_common::{
     MAX_NSID,
-    image::{Entry, Index, LISTENER_PROBES, Listener, MAX_SIZE, Nsid, Root, UNIFORM_PARTITION},
+    image::{
+        Entry, HashTable, Index, LISTENER_PROBES, Listener, MAX_SIZE, Nsid, Root, UNIFORM_PARTITION,
+    },
+    ingress::INGRESS_PROBES,
 };
 use redirector_routing::config::xdp::Lookup;
 
@@ -18,7 +21,7 @@ pub use self::{
     heap::Heap,
     hosts::{answer_for, cache_id},
 };
-use crate::{numbering::Numbering, plan::Plan};
+use crate::{ingress::Ingresses, network::Network, numbering::Numbering, plan::Plan};
 
 /// More than the nodes on the way to one leaf can take.
 const MIN_AMPLE_BUDGET: usize = 16 << 10;
@@ -28,6 +31,7 @@ pub struct Image {
     pub root: u32,
     pub generation: u32,
     pub index_bytes: usize,
+    pub blind_spots: Vec<String>,
     /// By partition id; empty unless the budget was far from spent.
     whole_indexes: Vec<Index>,
 }
@@ -38,7 +42,7 @@ pub fn build(
     before: &Image,
     plan: &Plan,
     numbering: &Numbering,
-    listeners: &[Listener],
+    network: &Network,
 ) -> anyhow::Result<Image> {
     let generation = heap.begin();
     let xdp = &plan.config.xdp;
@@ -60,10 +64,7 @@ pub fn build(
     };
     let index_bytes = heap.in_use();
 
-    let listeners: Vec<_> = listeners
-        .iter()
-        .map(|listener| (listener, heap.store(bytemuck::bytes_of(listener))))
-        .collect();
+    let ingresses = Ingresses::new(&network.devices, xdp);
     let (hosts, wildcard_lengths) = hosts::build(heap, plan, numbering)?;
     let root = Root {
         offset: 0,
@@ -71,8 +72,14 @@ pub fn build(
         generation,
         indexes: heap.store(bytemuck::cast_slice(&indexes)),
         hosts,
-        listeners: hash_table::build(heap, &listeners, LISTENER_PROBES, |listener, seed| {
-            listener.hash(seed)
+        listeners: store_hashed(
+            heap,
+            &network.listeners(&plan.config),
+            LISTENER_PROBES,
+            Listener::hash,
+        )?,
+        ingresses: store_hashed(heap, ingresses.iter(), INGRESS_PROBES, |it, seed| {
+            it.key.hash(seed)
         })?,
         wildcard_lengths,
         secrets: plan.cookie_secrets.unwrap_or(Zeroable::zeroed()),
@@ -100,8 +107,22 @@ pub fn build(
         root,
         generation,
         index_bytes,
+        blind_spots: ingresses.warnings,
         whole_indexes,
     })
+}
+
+fn store_hashed<'a, T: Pod>(
+    heap: &mut Heap,
+    blocks: impl IntoIterator<Item = &'a T>,
+    probes: u32,
+    hash: impl Fn(&T, u64) -> u64,
+) -> anyhow::Result<HashTable> {
+    let stored = blocks
+        .into_iter()
+        .map(|block| (*block, heap.store(bytemuck::bytes_of(block))));
+    let stored: Vec<_> = stored.collect();
+    hash_table::build(heap, &stored, probes, hash)
 }
 
 fn build_indexes(

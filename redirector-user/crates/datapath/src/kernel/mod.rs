@@ -1,7 +1,9 @@
 //! The BPF boundary: the loaded program and its maps.
 #![allow(unsafe_code, reason = "system calls and memory shared with the kernel")]
 
+mod events;
 mod object;
+mod support;
 pub mod syscall;
 
 use std::{
@@ -31,12 +33,16 @@ use redirector_common::{
     image::{Control, SLACK},
     maps::{
         CacheKey, CacheValue, Counters, PerCpu, RouteKey, RouteValue, SAMPLE_RING_SIZE, Sample,
-        Settings, feature,
+        Settings, WORKSPACES, feature,
     },
     rate_limit::Buckets,
 };
 
-use self::syscall::{GracePeriod, TypedMap};
+pub use self::support::{is_preemptible, pull_function};
+use self::{
+    events::Events,
+    syscall::{GracePeriod, TypedMap},
+};
 
 /// A trie entry and the branch above it, in Linux 6.13 and later. Before, it is half as much again.
 const TRIE_ENTRY_BYTES: u64 = 128;
@@ -48,7 +54,10 @@ pub struct Maps {
     routes: TypedMap<RouteKey, RouteValue>,
     cache: TypedMap<CacheKey, CacheValue>,
     per_cpu: PerCpuArray<MapData, PerCpuValue>,
+    /// How many of its entries are in use.
+    workspaces: u32,
     samples: Mutex<RingBuf<MapData>>,
+    events: Events,
     grace_period: GracePeriod,
 }
 
@@ -66,6 +75,7 @@ impl Maps {
         let buckets_size = (settings.features & feature::RATE_LIMIT != 0)
             .then_some(size_of::<Buckets<u64>>() as u32);
         let (program, mut ebpf) = object::load(settings, image_size, buckets_size, trie_entries)?;
+        let events = Events::take_from(&mut ebpf)?;
         let mut take = |name| {
             ebpf.take_map(name)
                 .with_context(|| format!("the XDP object has no map {name}"))
@@ -80,6 +90,11 @@ impl Maps {
             cache: TypedMap::new(descriptor(take("CACHE")?)?)?,
             per_cpu: take("PER_CPU")?.try_into()?,
             samples: Mutex::new(take("SAMPLES")?.try_into()?),
+            workspaces: match settings.features & feature::PREEMPTIBLE {
+                0 => 1,
+                _ => WORKSPACES,
+            },
+            events,
             grace_period: GracePeriod::new()?,
         };
         maps.set_clock();
@@ -162,14 +177,17 @@ impl Maps {
         self.buckets.as_ref()?.words().as_chunks().0.try_into().ok()
     }
 
-    /// Each CPU's counters.
+    /// Each workspace's counters.
     pub fn counters(&self) -> Vec<Counters> {
-        let values = self.per_cpu.get(&0, 0);
-        values
-            .iter()
-            .flat_map(|values| values.iter())
-            .map(|value| value.0.counters)
-            .collect()
+        let entries = (0..self.workspaces).flat_map(|number| self.per_cpu.get(&number, 0));
+        let of_cpus =
+            |values: &[PerCpuValue]| Vec::from_iter(values.iter().map(|it| it.0.counters));
+        entries.flat_map(|values| of_cpus(&values)).collect()
+    }
+
+    /// Moves what the program has logged to the agent's log.
+    pub fn log_events(&self) {
+        self.events.flush();
     }
 
     pub fn read_samples(&self, timeout: Duration, mut each: impl FnMut(&Sample)) {

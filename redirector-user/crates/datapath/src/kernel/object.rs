@@ -8,7 +8,9 @@ use std::{
 use anyhow::Context;
 use aya::{Ebpf, EbpfLoader, programs::Xdp};
 use object::{Endianness, Object, ObjectSection, ObjectSymbol, read::elf::ElfFile64};
-use redirector_common::maps::Settings;
+use redirector_common::maps::{PULL_MARK, Settings, feature};
+
+use super::support::pull_function;
 
 const OBJECT: &[u8] = aya::include_bytes_aligned!("../redirector.bpf.o");
 
@@ -26,6 +28,9 @@ pub fn load(
         object.copy_from_slice(OBJECT);
         set_value_size(object, "IMAGE", image_size)?;
         set_value_size(object, "BUCKETS", buckets_size.unwrap_or(8))?;
+        if settings.features & feature::PULL != 0 {
+            link_pull_function(object)?;
+        }
         let mut ebpf = EbpfLoader::new()
             .btf(None)
             .override_global("SETTINGS", bytemuck::bytes_of(settings), true)
@@ -60,6 +65,17 @@ fn set_value_size(object: &mut [u8], map: &str, size: u32) -> anyhow::Result<()>
             .first_chunk_mut()
     });
     *field.with_context(|| format!("the XDP object has no map {map}"))? = size.to_le_bytes();
+    Ok(())
+}
+
+fn link_pull_function(object: &mut [u8]) -> anyhow::Result<()> {
+    const MOVE_TO_R0: u64 = 0xb7;
+    const CALL_KERNEL_FUNCTION: u64 = 0x2085;
+    let id = pull_function().context("the kernel cannot pull headers in")?;
+    let mark = (MOVE_TO_R0 | (PULL_MARK as u64) << 32).to_le_bytes();
+    let instruction = object.as_chunks_mut().0.iter_mut().find(|it| **it == mark);
+    *instruction.context("the XDP object has no place to pull headers in")? =
+        (CALL_KERNEL_FUNCTION | u64::from(id) << 32).to_le_bytes();
     Ok(())
 }
 

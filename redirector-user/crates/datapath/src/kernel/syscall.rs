@@ -109,8 +109,9 @@ pub fn open_pin(path: &Path) -> io::Result<OwnedFd> {
     unsafe { bpf_fd(OBJ_GET, &mut [path.as_ptr() as u64, 0]) }
 }
 
+/// All after the first `linear` bytes goes in a fragment, which takes Linux 6.18.
 #[cfg(feature = "testing")]
-pub fn test_run(program: BorrowedFd, frame: &[u8]) -> io::Result<(u32, Vec<u8>)> {
+pub fn test_run(program: BorrowedFd, frame: &[u8], linear: usize) -> io::Result<(u32, Vec<u8>)> {
     const PROG_TEST_RUN: i32 = 10;
     let mut output = vec![0; 4096];
     let sizes = pair(frame.len() as u32, output.len() as u32);
@@ -121,7 +122,11 @@ pub fn test_run(program: BorrowedFd, frame: &[u8]) -> io::Result<(u32, Vec<u8>)>
         frame.as_ptr() as u64,
         output.as_mut_ptr() as u64,
     ]);
-    // SAFETY: the kernel is told both buffers' sizes, and `attr` holds all that it writes back.
+    let context = [0, linear as u32, 0, 0, 0, 0];
+    if linear < frame.len() {
+        (attr[5], attr[6]) = (size_of_val(&context) as u64, context.as_ptr() as u64);
+    }
+    // SAFETY: the kernel is told all buffers' sizes, and `attr` holds all that it writes back.
     unsafe { bpf(PROG_TEST_RUN, &mut attr)? };
     output.truncate((attr[1] >> 32) as usize);
     Ok(((attr[0] >> 32) as u32, output))
