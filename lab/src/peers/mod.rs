@@ -1,6 +1,7 @@
-//! Other DNS servers that steer by subnet, set up to give a [`Table`]'s answers.
+//! Other DNS servers that steer by subnet, set up to give a [`Table`]'s answers, and an [`http`] peer.
 
 mod gdnsd;
+pub mod http;
 mod knot;
 
 use std::net::SocketAddr;

@@ -1,10 +1,11 @@
 //! Shedding by FCI.CapacityLimits.
 
 use anyhow::Result;
+use redirector_lab::peers::http::Reply;
 use redirector_lab::{fci, wait_until};
 use serde_json::{Value, json};
 
-use crate::server::Server;
+use crate::web_server;
 use crate::{CLIENT, HOST, Site, assert_split, offer};
 
 const KEEP: &str = "/capacity/keep-percent";
@@ -64,8 +65,8 @@ fn current_usage_sheds_between_the_soft_and_the_hard_limit() -> Result<()> {
 fn telemetry_sheds_and_its_loss_does_not_lock_the_dcdn_out() -> Result<()> {
     let mut site = Site::new()?;
     advertise(&site, None)?;
-    let server = Server::start(&site.link.server, "127.0.0.1:9000", None)?;
-    server.answer(200, r#"{"egress-5m": 8e10}"#);
+    let server = web_server(&site.link.server, "127.0.0.1:9000")?;
+    server.say(Reply::new(r#"{"egress-5m": 8e10}"#));
     site.router.write("load.token", "secret")?;
     let source = "id = 'east', url = 'http://127.0.0.1:9000/load?key=hidden', interval = 0.02, token-file = 'load.token'";
     let keys = |max_age| format!("telemetry = [{{ {source}, max-age = {max_age} }}]");
@@ -76,15 +77,15 @@ fn telemetry_sheds_and_its_loss_does_not_lock_the_dcdn_out() -> Result<()> {
         &site.split(CLIENT, 20_000)?,
         &[("a.example", 50.0), ("b.example", 50.0)],
     );
-    assert!(server.requests()[0].contains("authorization: bearer secret"));
+    assert!(server.requests()[0].header("authorization") == Some("Bearer secret"));
 
-    server.answer(200, r#"{"egress-5m": 100000000000}"#);
+    server.say(Reply::new(r#"{"egress-5m": 100000000000}"#));
     site.wait_for_status("a", KEEP, 0)?;
     assert_eq!(site.ask(CLIENT)?, "b.example/17");
 
     // A reading outlasts failed polls.
-    server.answer(200, "<html>");
-    server.wait_for_more_requests(5)?;
+    server.say(Reply::new("<html>"));
+    server.next_requests("/load", 5)?;
     let status = site.dcdn("a")?;
     assert_eq!(status.pointer(KEEP), Some(&json!(0)));
     assert!(
@@ -94,16 +95,16 @@ fn telemetry_sheds_and_its_loss_does_not_lock_the_dcdn_out() -> Result<()> {
     );
     assert!(!format!("{status}{}", site.router.log()).contains("hidden"));
 
-    server.answer(200, r#"{"egress-5m": 1}"#);
+    server.say(Reply::new(r#"{"egress-5m": 1}"#));
     site.wait_for_status("a", KEEP, 100)?;
     assert_eq!(site.ask(CLIENT)?, "a.example/16");
 
-    server.answer(200, r#"{"egress-5m": 2e11}"#);
+    server.say(Reply::new(r#"{"egress-5m": 2e11}"#));
     site.configure("", &[("a", &keys("0.2")), ("b", "priority = 20")])?;
     site.router.reload()?;
-    server.wait_for_more_requests(5)?;
+    server.next_requests("/load", 5)?;
     site.wait_for_status("a", KEEP, 0)?;
-    server.answer(503, "");
+    server.say(Reply::new("").status(503));
     wait_until("a warning", || {
         site.warnings().is_ok_and(|all| all.contains("no fresh"))
     })?;

@@ -1,10 +1,11 @@
 //! Health checks, against servers on the client's side of the link.
 
 use anyhow::Result;
+use redirector_lab::peers::http::{Call, Reply};
 use redirector_lab::{Authority, fci};
 use serde_json::{Value, json};
 
-use crate::server::Server;
+use crate::web_server;
 use crate::{CLIENT, HOST, Site, offer};
 
 /// The timeout is long, so that a loaded machine fails no check.
@@ -22,9 +23,9 @@ fn fault(site: &Site) -> Result<String> {
 #[test]
 fn a_failed_target_loses_its_traffic_and_gets_it_back() -> Result<()> {
     let mut site = Site::new()?;
-    let wide = Server::start(&site.link.client, "192.0.2.2:80", None)?;
+    let wide = web_server(&site.link.client, "192.0.2.2:80")?;
     site.link.client.ip("address add 192.0.2.3/24 dev eth0")?;
-    let nested = Server::start(&site.link.client, "192.0.2.3:80", None)?;
+    let nested = web_server(&site.link.client, "192.0.2.3:80")?;
     site.advertise(
         "a",
         [
@@ -45,14 +46,14 @@ fn a_failed_target_loses_its_traffic_and_gets_it_back() -> Result<()> {
 
     site.wait_for_status("a", "/health/up", 2)?;
     assert_eq!(answers(), healthy);
-    let request = &wide.requests()[0];
+    let request = wide.requests()[0].head.to_lowercase();
     assert!(
-        request.starts_with("get /healthz?deep http/1.1\nhost: 192.0.2.2\n"),
+        request.starts_with("get /healthz?deep http/1.1\r\nhost: 192.0.2.2\r\n"),
         "{request}"
     );
     assert!(!request.contains("secret"));
 
-    wide.answer(503, "");
+    wide.say(Reply::new("").status(503));
     site.wait_for_status("a", "/health/down", 1)?;
     assert_eq!(answers(), ["b.example/17", "192.0.2.3/24", "b.example/16"]);
     assert!(site.reason("a", HOST, "198.18.1.0")?.contains("unhealthy"));
@@ -62,11 +63,11 @@ fn a_failed_target_loses_its_traffic_and_gets_it_back() -> Result<()> {
     site.wait_for_status("a", "/health/down", 2)?;
     assert_eq!(answers(), ["b.example/15"; 3]);
 
-    wide.answer(302, "");
+    wide.say(Reply::new("").status(302));
     site.wait_for_status("a", "/health/down", 1)?;
     assert_eq!(answers(), ["192.0.2.2/17", "b.example/24", "b.example/16"]);
 
-    let _nested = Server::start(&site.link.client, "192.0.2.3:80", None)?;
+    let _nested = web_server(&site.link.client, "192.0.2.3:80")?;
     site.wait_for_status("a", "/health/up", 2)?;
     assert_eq!(answers(), healthy);
     Ok(())
@@ -76,7 +77,8 @@ fn a_failed_target_loses_its_traffic_and_gets_it_back() -> Result<()> {
 fn https_checks_verify_the_certificate() -> Result<()> {
     let (mut site, authority) = (Site::new()?, Authority::new()?);
     let identity = authority.server(&["edge.example"])?;
-    let server = Server::start(&site.link.client, "192.0.2.2:8443", Some(&identity))?;
+    let server = web_server(&site.link.client, "192.0.2.2:8443")?;
+    server.present(&identity)?;
     site.advertise("a", [offer(TARGET)])?;
     site.router.write("ca.pem", Authority::new()?.pem())?;
     let keys = health(
@@ -92,9 +94,9 @@ fn https_checks_verify_the_certificate() -> Result<()> {
         server
             .requests()
             .iter()
-            .any(|request| request.contains("host: edge.example:8443"))
+            .any(|request| request.header("host") == Some("edge.example:8443"))
     );
-    server.answer(204, "");
+    server.say(Reply::new("").status(204));
     site.wait_for_status("a", "/health/down", 1)?;
 
     site.router.write("ca.pem", "not a certificate")?;
@@ -106,8 +108,8 @@ fn https_checks_verify_the_certificate() -> Result<()> {
 #[test]
 fn checks_follow_reloads_and_advertisements() -> Result<()> {
     let mut site = Site::new()?;
-    let server = Server::start(&site.link.client, "192.0.2.2:80", None)?;
-    server.fall_silent();
+    let server = web_server(&site.link.client, "192.0.2.2:80")?;
+    server.on("/", Call::wait_for_hangup);
     site.advertise("a", [offer(TARGET)])?;
     site.start(&[("a", "health = { interval = 0.05, timeout = 0.1 }")])?;
     site.wait_for_status("a", "/health/down", 1)?;
@@ -119,7 +121,7 @@ fn checks_follow_reloads_and_advertisements() -> Result<()> {
             .and_then(|()| site.router.reload())
     };
     reload(&health("protocol = 'tcp', rise = 1000000"))?;
-    server.wait_for_more_requests(5)?;
+    server.wait_for_more_connections(5)?;
     assert_eq!(site.dcdn("a")?["health"]["down"], 1);
     assert!(site.ask(CLIENT)?.starts_with(crate::DEFAULT));
     reload(&health("protocol = 'tcp'"))?;
@@ -139,7 +141,7 @@ fn checks_follow_reloads_and_advertisements() -> Result<()> {
 #[test]
 fn a_peer_cannot_make_us_probe_loopback() -> Result<()> {
     let mut site = Site::new()?;
-    let own = Server::start(&site.link.server, "127.0.0.1:8080", None)?;
+    let own = web_server(&site.link.server, "127.0.0.1:8080")?;
     let http = |host: &str| {
         fci::withdrawal()
             .with("http-target", json!({ "host": host }))
@@ -157,7 +159,7 @@ fn a_peer_cannot_make_us_probe_loopback() -> Result<()> {
     site.wait_for_status("a", "/health/faults/2/state", "unchecked")?;
     assert!(site.warnings()?.contains("`health.allow`"));
     assert_eq!(site.ask(CLIENT)?, "localhost/16");
-    assert_eq!(own.requests(), [""; 0]);
+    assert_eq!(own.connections(), 0);
 
     site.configure("", &[("a", &health("port = 8080, allow = ['127.0.0.1']"))])?;
     site.router.reload()?;

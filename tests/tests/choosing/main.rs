@@ -4,14 +4,14 @@ mod capacity;
 mod eligibility;
 mod geo;
 mod health;
-mod server;
 mod shares;
 
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
 use redirector_lab::dns::{Client, Query};
-use redirector_lab::{Link, Router, fci, wait_for};
+use redirector_lab::peers::http::{Reply, Server};
+use redirector_lab::{Link, Netns, Router, fci, wait_for};
 use serde_json::Value;
 
 const HOST: &str = "v.cdn.example";
@@ -172,4 +172,11 @@ fn assert_split(split: &BTreeMap<String, f64>, expected: &[(&str, f64)]) {
         "{split:?}"
     );
     println!("{split:?}");
+}
+
+/// A web server that answers 200 until told otherwise.
+fn web_server(netns: &Netns, address: &str) -> Result<Server> {
+    let server = Server::start(Some(netns), address)?;
+    server.say(Reply::new(""));
+    Ok(server)
 }

@@ -1,8 +1,7 @@
 //! A fleet with two dCDNs: `pushed`, and `pulled` from a server that counts its callers.
 
 use std::{
-    io::{BufRead, BufReader, Write},
-    net::{IpAddr, TcpListener},
+    net::IpAddr,
     ops::{Deref, DerefMut},
     sync::{
         Arc, Mutex,
@@ -18,6 +17,7 @@ use redirector_lab::{
     dns::{Client, Query},
     fci,
     fleet::{Fleet, HOST},
+    peers::http::{Reply, Server},
     wait_for, wait_within,
 };
 use serde_json::Value;
@@ -31,6 +31,7 @@ const RECOVERY: Duration = Duration::from_secs(PATIENCE.as_secs() * 2);
 pub struct Scene {
     fleet: Fleet,
     pub origin: Arc<Mutex<Origin>>,
+    _server: Server,
 }
 
 #[derive(Default)]
@@ -54,13 +55,13 @@ impl Scene {
     /// Configures the nodes, with more keys for `[fleet]`.
     pub fn new(fleet: Fleet, keys: &str) -> Result<Self> {
         let origin = Arc::new(Mutex::new(Origin::default()));
-        let address = (fleet.client.v4, 80);
-        let listener = fleet
-            .client
-            .netns
-            .enter(|| Ok(TcpListener::bind(address)?))?;
+        let server = Server::start(Some(&fleet.client.netns), (fleet.client.v4, 80))?;
         let served = Arc::clone(&origin);
-        thread::spawn(move || serve(&listener, &served));
+        server.script(move |request| {
+            let mut origin = served.lock().unwrap();
+            origin.callers.push(request.client.ip());
+            Reply::new(offer(&origin.target, PULLED)).header("Connection: close")
+        });
         fleet.configure(&format!(
             "lease = 3
              {keys}
@@ -73,9 +74,13 @@ impl Scene {
              priority = 1
              fci = {{ url = 'http://{}/', interval = 0.2 }}
              insecure = true",
-            address.0
+            fleet.client.v4
         ))?;
-        let scene = Self { fleet, origin };
+        let scene = Self {
+            fleet,
+            origin,
+            _server: server,
+        };
         scene.publish("pulled.example");
         Ok(scene)
     }
@@ -192,22 +197,6 @@ impl Scene {
 
     pub fn load_all(&self) -> Result<Vec<Load>> {
         (0..self.nodes.len()).map(|node| self.load(node)).collect()
-    }
-}
-
-fn serve(listener: &TcpListener, origin: &Mutex<Origin>) {
-    for mut socket in listener.incoming().flatten() {
-        let _ = socket.set_read_timeout(Some(Duration::from_secs(1)));
-        let lines = BufReader::new(&socket).lines().map_while(Result::ok);
-        lines.take_while(|line| !line.is_empty()).for_each(drop);
-        let mut origin = origin.lock().unwrap();
-        origin.callers.extend(socket.peer_addr().map(|it| it.ip()));
-        let body = offer(&origin.target, PULLED);
-        let head = format!(
-            "HTTP/1.1 200 OK\r\nconnection: close\r\ncontent-length: {}",
-            body.len()
-        );
-        let _ = socket.write_all(format!("{head}\r\n\r\n{body}").as_bytes());
     }
 }
 

@@ -1,7 +1,5 @@
 //! The status page, in a browser. Screenshots are left in `target/tmp`.
 
-use std::io::{Read, Write};
-use std::net::TcpListener;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
@@ -9,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use redirector_lab::dns::Query;
+use redirector_lab::peers::http::{Reply, Server};
 use redirector_lab::{Netns, fci};
 use serde_json::json;
 
@@ -31,7 +30,7 @@ fn the_page_shows_traffic_and_peers_and_explains() -> Result<()> {
     let mut site = Site::new(PEERS)?;
     let offer = fci::redirect("b.dcdn.example").cidrs(["198.18.0.0/15"]);
     site.router.write("b.json", fci::advertisement([offer]))?;
-    serve_markup(&site.link.server)?;
+    let _peer = serve_markup(&site.link.server)?;
     site.router.start()?;
 
     let done = AtomicBool::new(false);
@@ -198,15 +197,9 @@ fn send_traffic(site: &Site, done: &AtomicBool) -> Result<()> {
 }
 
 /// A peer whose advertisement has markup where a prefix should be, which the refusal quotes.
-fn serve_markup(netns: &Netns) -> Result<()> {
-    let listener = netns.enter(|| Ok(TcpListener::bind("127.0.0.1:8080")?))?;
+fn serve_markup(netns: &Netns) -> Result<Server> {
+    let server = Server::start(Some(netns), "127.0.0.1:8080")?;
     let body = fci::advertisement([fci::redirect("x.example").footprint("ipv4cidr", [MARKUP])]);
-    let head = "HTTP/1.1 200 OK\r\nconnection: close\r\ncontent-type: application/json";
-    let reply = format!("{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len());
-    thread::spawn(move || {
-        for mut stream in listener.incoming().flatten() {
-            let _ = (stream.read(&mut [0; 4096])).and_then(|_| stream.write_all(reply.as_bytes()));
-        }
-    });
-    Ok(())
+    server.say(Reply::new(body).header("Content-Type: application/json"));
+    Ok(server)
 }

@@ -4,7 +4,7 @@ use anyhow::Result;
 use redirector_lab::{Router, output};
 use serde_json::{Value, json};
 
-use crate::peer::{Peer, Said};
+use crate::peer;
 use crate::support::*;
 
 const GEOFEED: &str = "\
@@ -177,17 +177,17 @@ fn status_bandwidth_and_ip_version_feed_the_choice() -> Result<()> {
 
 #[test]
 fn a_dcdn_that_stops_answering_queries_is_retired_at_max_age() -> Result<()> {
-    let peer = Peer::saying(Said::new(json!({ "ServiceStatus": 1 })))?;
+    let peer = peer::saying(peer::reply(json!({ "ServiceStatus": 1 })))?;
     let cap = format!(
         "url = 'http://{}/CdniCapQuery', interval = 0.1, max-age = 2",
         peer.address
     );
     let router = upstream(Router::on_loopback()?, "", &cap)?;
     wait_for_status(&router, "/0/cap/in-service", |it| it == true)?;
-    assert!(peer.asked()[0].head.starts_with("GET /CdniCapQuery "));
-    peer.say(Said::new("").status(500));
+    assert!(peer.requests()[0].head.starts_with("GET /CdniCapQuery "));
+    peer.say(peer::reply("").status(500));
     wait_for_target(&router.client(), "198.18.1.0/24", DEFAULT)?;
-    peer.say(Said::new(json!({ "ServiceStatus": 1 })));
+    peer.say(peer::reply(json!({ "ServiceStatus": 1 })));
     wait_for_target(&router.client(), "198.18.1.0/24", NEXT)
 }
 

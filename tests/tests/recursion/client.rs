@@ -8,7 +8,7 @@ use redirector_lab::dns::{Query, rtype};
 use redirector_lab::{Router, fci};
 use serde_json::json;
 
-use crate::peer::{Peer, Said, header};
+use crate::peer;
 use crate::support::*;
 
 #[test]
@@ -18,7 +18,7 @@ fn the_dns_examples_give_the_results_shown() -> Result<()> {
         "a": ["203.0.113.200", "203.0.113.201", "203.0.113.202"],
         "aaaa": ["2001:DB8::C8", "2001:DB8::C9"],
     } });
-    let peer = Peer::saying(Said::new(&addresses))?;
+    let peer = peer::saying(peer::reply(&addresses))?;
     let router = ucdn(&(asked("a", 1, &peer, ", max-hops = 3") + "token-file = 'peer.token'"))?;
     let records = |qtype, subnet| {
         let reply = router
@@ -35,7 +35,7 @@ fn the_dns_examples_give_the_results_shown() -> Result<()> {
         records(rtype::A, subnet)?,
         "60 203.0.113.200, 60 203.0.113.201, 60 203.0.113.202"
     );
-    let first = &peer.asked()[0];
+    let first = &peer.requests()[0];
     assert_eq!(
         first.body,
         with(dns_request(), "dns/resolver-ip", "127.0.0.1")
@@ -48,7 +48,7 @@ fn the_dns_examples_give_the_results_shown() -> Result<()> {
         ("accept", "application/cdni; ptype=redirection-response"),
         ("authorization", &format!("Bearer {TOKEN}")),
     ] {
-        assert_eq!(header(&first.head, name), Some(value));
+        assert_eq!(first.header(name), Some(value));
     }
     assert_eq!(
         records(rtype::AAAA, subnet)?,
@@ -56,7 +56,7 @@ fn the_dns_examples_give_the_results_shown() -> Result<()> {
     );
     assert_eq!(records(rtype::TXT, subnet)?, "");
     let types: Vec<_> = peer
-        .asked()
+        .requests()
         .iter()
         .map(|it| it.body["dns"]["qtype"].clone())
         .collect();
@@ -65,20 +65,20 @@ fn the_dns_examples_give_the_results_shown() -> Result<()> {
     // The draft's example has two names.
     let names = ["rr1.dcdn.example", "rr2.dcdn.example"];
     let dns = json!({ "rcode": 0, "name": HOST, "cname": names, "ttl": 20 });
-    peer.say(Said::new(json!({ "dns": dns })));
+    peer.say(peer::reply(json!({ "dns": dns })));
     assert_eq!(records(rtype::HTTPS, subnet)?, "20 rr1.dcdn.example");
 
     let scoped = with(addresses, "scope/iprange", json!([subnet]));
-    peer.say(Said::new(scoped).max_age(30));
-    let before = peer.count();
+    peer.say(peer::reply(scoped).max_age(30));
+    let before = peer.requests().len();
     for client in ["198.51.100.7/32", "198.51.100.128/25"] {
         assert_eq!(steer(&router.client(), client)?, "203.0.113.200/24");
     }
-    assert_eq!(peer.count(), before + 1);
+    assert_eq!(peer.requests().len(), before + 1);
 
     let error = json!({ "error": { "error-code": 504, "description": "Out of capacity" } });
     peer.say(
-        Said::new(error)
+        peer::reply(error)
             .status(500)
             .header("Cache-Control: private, no-cache"),
     );
@@ -93,12 +93,12 @@ fn the_dns_examples_give_the_results_shown() -> Result<()> {
 
 #[test]
 fn the_http_examples_give_the_results_shown() -> Result<()> {
-    let peer = Peer::saying(Said::new(http_response()))?;
+    let peer = peer::saying(peer::reply(http_response()))?;
     let router = ucdn(&asked("a", 1, &peer, ", max-hops = 3"))?;
     let response = get(&router, "198.51.100.1", "/", &[])?;
     assert_eq!((response.status, response.location()), (302, LOCATION));
     let expected = with(http_request(), "http/cs-uri", "http://www.example.com/");
-    assert_eq!(peer.asked()[0].body, expected);
+    assert_eq!(peer.requests()[0].body, expected);
 
     let informed = with(
         http_response(),
@@ -110,7 +110,7 @@ fn the_http_examples_give_the_results_shown() -> Result<()> {
         "error": { "code": 100 },
     });
     for body in [informed, of_draft] {
-        peer.say(Said::new(body));
+        peer.say(peer::reply(body));
         assert_eq!(get(&router, "198.51.100.1", "/", &[])?.location(), LOCATION);
     }
 
@@ -124,14 +124,14 @@ fn the_http_examples_give_the_results_shown() -> Result<()> {
         ("198.51.100", json!({ "iprange": ["198.51.100.0/24"] })),
         ("203.0.113", json!(["203.0.113.0/24"])),
     ] {
-        peer.say(Said::new(with(cacheable.clone(), "scope", scope)).max_age(60));
-        let before = peer.count();
+        peer.say(peer::reply(with(cacheable.clone(), "scope", scope)).max_age(60));
+        let before = peer.requests().len();
         for host in [1, 200] {
             let response = get(&router, &format!("{network}.{host}"), "/", &[])?;
             assert_eq!(response.location(), LOCATION);
             assert_eq!(response.header("cache-control"), Some("public, max-age=30"));
         }
-        assert_eq!(peer.count(), before + 1);
+        assert_eq!(peer.requests().len(), before + 1);
     }
     // Another URI is another request, and this reply is not for it.
     let other = get(&router, "198.51.100.1", "/b", &[])?;
@@ -144,7 +144,7 @@ fn only_listed_headers_pass_in_either_direction() -> Result<()> {
     let mut body = with(http_response(), "http/sc-(set-cookie)", "id=1");
     body = with(body, "http/sc-(x-other)", "1");
     body = with(body, "http/sc-status", 308);
-    let peer = Peer::saying(Said::new(with(body, "scope", json!(["0.0.0.0/0"]))).max_age(600))?;
+    let peer = peer::saying(peer::reply(with(body, "scope", json!(["0.0.0.0/0"]))).max_age(600))?;
     let router = ucdn(&asked("a", 1, &peer, ""))?;
     let sent = [
         "Cookie: a=1",
@@ -157,7 +157,10 @@ fn only_listed_headers_pass_in_either_direction() -> Result<()> {
         (response.status, response.header("set-cookie")),
         (307, None)
     );
-    assert_eq!(peer.asked()[0].body["http"].as_object().unwrap().len(), 4);
+    assert_eq!(
+        peer.requests()[0].body["http"].as_object().unwrap().len(),
+        4
+    );
 
     let keys = ", request-headers = ['Cookie', 'user-agent'], response-headers = ['set-cookie']";
     router.configure(&ucdn_config(&asked("a", 1, &peer, keys)))?;
@@ -166,9 +169,13 @@ fn only_listed_headers_pass_in_either_direction() -> Result<()> {
         let response = get(&router, "198.51.100.1", "/", &sent)?;
         assert_eq!(response.header("set-cookie"), Some("id=1"));
         assert_eq!(response.header("x-other"), None);
-        assert_eq!(peer.count(), count, "a reply with a cookie is not shared");
+        assert_eq!(
+            peer.requests().len(),
+            count,
+            "a reply with a cookie is not shared"
+        );
     }
-    let http = &peer.asked()[1].body["http"];
+    let http = &peer.requests()[1].body["http"];
     assert_eq!(
         (&http["cs-(cookie)"], &http["cs-(user-agent)"]),
         (&json!("a=1; b=2"), &json!("player"))
@@ -179,7 +186,7 @@ fn only_listed_headers_pass_in_either_direction() -> Result<()> {
 
 #[test]
 fn a_dcdn_is_asked_within_its_footprints_and_its_scope_is_clipped_to_them() -> Result<()> {
-    let peer = Peer::saying(Said::cname("a.example", &["0.0.0.0/0"], 600))?;
+    let peer = peer::saying(peer::cname("a.example", &["0.0.0.0/0"], 600))?;
     let router = Router::on_loopback()?;
     let modes = fci::capability(
         "FCI.RedirectionMode",
@@ -202,13 +209,13 @@ fn a_dcdn_is_asked_within_its_footprints_and_its_scope_is_clipped_to_them() -> R
         get(&router, "198.18.1.1", "/", &[])?.location(),
         format!("http://{DEFAULT}/")
     );
-    assert_eq!(peer.count(), 1);
+    assert_eq!(peer.requests().len(), 1);
     Ok(())
 }
 
 #[test]
 fn a_reply_is_reused_only_as_far_as_it_says() -> Result<()> {
-    let peer = Peer::saying(Said::cname("a.example", &[], 600))?;
+    let peer = peer::saying(peer::cname("a.example", &[], 600))?;
     let router = ucdn(&asked("a", 1, &peer, ""))?;
     let (client, other) = (router.client(), router.client().source([127, 0, 0, 2]));
     // Without a scope, for the identical request.
@@ -219,31 +226,31 @@ fn a_reply_is_reused_only_as_far_as_it_says() -> Result<()> {
         (&other, "198.18.1.0/24", 3),
     ] {
         assert_eq!(
-            (steer(client, subnet)?, peer.count()),
+            (steer(client, subnet)?, peer.requests().len()),
             ("a.example/24".into(), count)
         );
     }
     for stale in ["Cache-Control: no-store", "Age: 600"] {
-        peer.say(Said::cname("a.example", &["203.0.113.0/24"], 600).header(stale));
-        let before = peer.count();
+        peer.say(peer::cname("a.example", &["203.0.113.0/24"], 600).header(stale));
+        let before = peer.requests().len();
         (0..2).try_for_each(|_| steer(&client, "203.0.113.0/24").map(drop))?;
-        assert_eq!(peer.count(), before + 2, "{stale}");
+        assert_eq!(peer.requests().len(), before + 2, "{stale}");
     }
     // A private subnet says nothing of the client, so the scope is read as covering the resolver.
-    peer.say(Said::cname("b.example", &["127.0.0.0/24"], 600));
-    let before = peer.count();
+    peer.say(peer::cname("b.example", &["127.0.0.0/24"], 600));
+    let before = peer.requests().len();
     assert_eq!(steer(&client, "10.1.2.0/24")?, "b.example/8");
     assert_eq!(steer(&other, "0.0.0.0/0")?, "b.example/0");
-    assert_eq!(peer.count(), before + 1);
-    assert!(peer.asked()[before].body["dns"]["c-subnet"].is_null());
+    assert_eq!(peer.requests().len(), before + 1);
+    assert!(peer.requests()[before].body["dns"]["c-subnet"].is_null());
     Ok(())
 }
 
 #[test]
 fn requests_in_flight_are_merged() -> Result<()> {
-    let peer = Peer::start(None, |_| {
+    let peer = peer::scripted(None, |_| {
         thread::sleep(Duration::from_millis(500));
-        Said::cname("a.example", &["198.18.0.0/16"], 600)
+        peer::cname("a.example", &["198.18.0.0/16"], 600)
     })?;
     let router = ucdn(&asked("a", 1, &peer, ""))?;
     let client = &router.client();
@@ -253,6 +260,6 @@ fn requests_in_flight_are_merged() -> Result<()> {
             scope.spawn(move || assert_eq!(steer(client, &subnet).unwrap(), "a.example/16"));
         }
     });
-    assert_eq!(peer.count(), 1);
+    assert_eq!(peer.requests().len(), 1);
     Ok(())
 }

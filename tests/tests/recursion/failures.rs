@@ -1,24 +1,26 @@
 //! Peers that are dead, slow, lying or unwilling, and floods.
 
-use std::thread;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use redirector_lab::dns::{Client, Query};
-use redirector_lab::{Router, free_port};
+use redirector_lab::peers::http::Call;
+use redirector_lab::{Router, free_port, wait_until};
 use serde_json::json;
 
-use crate::peer::{Peer, Said};
+use crate::peer;
 use crate::support::*;
 
 #[test]
 fn a_dead_peer_gives_the_next_dcdn_and_then_the_default() -> Result<()> {
-    let second = Peer::saying(Said::cname("b.example", &[], 0))?;
+    let second = peer::saying(peer::cname("b.example", &[], 0))?;
     let url = format!("http://127.0.0.1:{}/ri", free_port()?);
     let dead = format!("[[dcdn]]\nname = 'a'\npriority = 1\nri.url = {url:?}\n");
     let router = ucdn(&(dead + &asked("b", 2, &second, "")))?;
     assert_eq!(steer(&router.client(), "198.18.1.0/24")?, "b.example/24");
-    second.say(Said::new("").status(503));
+    second.say(peer::reply("").status(503));
     assert_eq!(
         steer(&router.client(), "198.18.1.0/24")?,
         format!("{DEFAULT}/24")
@@ -34,21 +36,26 @@ fn a_dead_peer_gives_the_next_dcdn_and_then_the_default() -> Result<()> {
 
 #[test]
 fn slow_peers_share_one_deadline() -> Result<()> {
-    let slow = Peer::start(None, |_| {
-        thread::sleep(Duration::from_secs(60));
-        Said::cname("late.example", &[], 0)
+    // The router hangs up on a silent peer one whole deadline after it asked.
+    let (slow, hangups) = (
+        peer::saying(peer::reply(""))?,
+        Arc::new(AtomicUsize::new(0)),
+    );
+    let (counted, seen) = (Arc::clone(&hangups), Arc::clone(&hangups));
+    slow.on("/ri", move |call| {
+        call.wait_for_hangup()?;
+        counted.fetch_add(1, SeqCst);
+        Ok(())
+    });
+    let quick = peer::scripted(None, move |_| match seen.load(SeqCst) {
+        0 => peer::cname("b.example", &[], 0),
+        _ => peer::cname("asked-too-late.example", &[], 0),
     })?;
-    let quick = Peer::saying(Said::cname("b.example", &[], 0))?;
     let config = |dcdns: &[String]| ucdn_config(&dcdns.concat()).replace("20s", "4s");
     let dcdns = [asked("a", 1, &slow, ""), asked("b", 2, &quick, "")];
     let router = start(Router::on_loopback()?, &config(&dcdns))?;
-    let began = Instant::now();
     assert_eq!(steer(&router.client(), "198.18.1.0/24")?, "b.example/24");
-    assert!(
-        began.elapsed() < Duration::from_secs(4),
-        "{:?}",
-        began.elapsed()
-    );
+    wait_until("a hangup", || hangups.swap(0, SeqCst) == 1)?;
 
     let mut dcdns: Vec<_> = (1..=3)
         .map(|n| asked(&format!("s{n}"), n, &slow, ""))
@@ -61,19 +68,20 @@ fn slow_peers_share_one_deadline() -> Result<()> {
         get(&router, "198.18.1.1", "/a", &[])?.location(),
         format!("http://{NEXT}/a")
     );
+    // With a deadline each, the second would have been given up before the third was asked.
+    assert!(hangups.load(SeqCst) < 2);
     assert!(
-        (4..7).contains(&began.elapsed().as_secs()),
-        "{:?}",
-        began.elapsed()
+        began.elapsed() >= Duration::from_secs(4),
+        "it gave up early"
     );
-    assert_eq!(slow.count(), 4);
+    assert_eq!(slow.requests().len(), 4);
     Ok(())
 }
 
 #[test]
 fn a_lying_peer_gives_the_next_dcdn() -> Result<()> {
-    let good = Said::cname("a.dcdn.example", &[], 0);
-    let peer = Peer::saying(good.clone())?;
+    let good = peer::cname("a.dcdn.example", &[], 0);
+    let peer = peer::saying(good.clone())?;
     let router = ucdn(&(asked("a", 1, &peer, "") + STANDBY))?;
     let client = router.client();
     // A good reply after each lie keeps the breaker closed, so that the next lie is heard.
@@ -105,7 +113,7 @@ fn a_lying_peer_gives_the_next_dcdn() -> Result<()> {
     ];
     let cut_off = honest.to_string()[..30].to_owned();
     for lie in lies.iter().map(ToString::to_string).chain([cut_off]) {
-        peer.say(Said::new(&lie).max_age(600));
+        peer.say(peer::reply(&lie).max_age(600));
         assert_eq!(
             steer(&client, "198.18.1.0/24")?,
             format!("{NEXT}/24"),
@@ -126,7 +134,7 @@ fn a_lying_peer_gives_the_next_dcdn() -> Result<()> {
         ("sc-status", json!(200)),
         ("cs-uri", json!("http://other.example/")),
     ] {
-        peer.say(Said::new(with(
+        peer.say(peer::reply(with(
             http_response(),
             &format!("http/{key}"),
             value.clone(),
@@ -143,18 +151,18 @@ fn a_lying_peer_gives_the_next_dcdn() -> Result<()> {
     let listed = asked("a", 1, &peer, ", targets = ['*.dcdn.example']") + STANDBY;
     router.configure(&ucdn_config(&listed))?;
     router.reload()?;
-    peer.say(Said::new(honest));
+    peer.say(peer::reply(honest));
     assert_eq!(steer(&client, "198.18.1.0/24")?, format!("{NEXT}/24"));
     mend()
 }
 
 #[test]
 fn every_error_code_gives_the_next_dcdn_and_is_counted() -> Result<()> {
-    let peer = Peer::saying(Said::new(""))?;
+    let peer = peer::saying(peer::reply(""))?;
     let router = ucdn(&(asked("a", 1, &peer, "") + STANDBY))?;
     for code in [400, 500, 501, 502, 503, 504, 505, 506] {
         let error = json!({ "error": { "error-code": code } });
-        peer.say(Said::new(error).status(if code % 2 == 0 { 500 } else { 200 }));
+        peer.say(peer::reply(error).status(if code % 2 == 0 { 500 } else { 200 }));
         assert_eq!(
             steer(&router.client(), "198.18.1.0/24")?,
             format!("{NEXT}/24")
@@ -165,17 +173,17 @@ fn every_error_code_gives_the_next_dcdn_and_is_counted() -> Result<()> {
     }
     // A refusal is cached as an answer is, and the next dCDN's answer is good as far as it is.
     let scoped = json!({ "error": { "error-code": 500 }, "scope": ["198.18.0.0/16"] });
-    peer.say(Said::new(scoped).max_age(600));
+    peer.say(peer::reply(scoped).max_age(600));
     for subnet in ["198.18.1.0/24", "198.18.2.0/24"] {
         assert_eq!(steer(&router.client(), subnet)?, format!("{NEXT}/16"));
     }
-    assert_eq!(peer.count(), 9);
+    assert_eq!(peer.requests().len(), 9);
     Ok(())
 }
 
 #[test]
 fn the_breaker_leaves_a_failing_peer_alone_until_it_is_back() -> Result<()> {
-    let peer = Peer::saying(Said::new("").status(502))?;
+    let peer = peer::saying(peer::reply("").status(502))?;
     let router = ucdn(&(asked("a", 1, &peer, "") + STANDBY))?;
     let (client, began) = (router.client(), Instant::now());
     for number in 0..200 {
@@ -183,8 +191,12 @@ fn the_breaker_leaves_a_failing_peer_alone_until_it_is_back() -> Result<()> {
     }
     // The shortest pause is half a second.
     let most = 5 + began.elapsed().as_millis() as usize / 500;
-    assert!((5..=most).contains(&peer.count()), "{}", peer.count());
-    peer.say(Said::cname("a.example", &[], 0));
+    assert!(
+        (5..=most).contains(&peer.requests().len()),
+        "{}",
+        peer.requests().len()
+    );
+    peer.say(peer::cname("a.example", &[], 0));
     wait_for_target(&client, "198.18.1.0/24", "a.example")?;
     wait_for_status(&router, "/0/ri", |it| {
         it["breaker"] == "closed" && it["error"].is_null()
@@ -193,8 +205,8 @@ fn the_breaker_leaves_a_failing_peer_alone_until_it_is_back() -> Result<()> {
 
 #[test]
 fn a_flood_of_random_subnets_does_not_reach_the_peer() -> Result<()> {
-    let peer = Peer::start(None, |asked| {
-        Said::cname(
+    let peer = peer::scripted(None, |asked| {
+        peer::cname(
             "a.example",
             &[asked.body["dns"]["c-subnet"].as_str().unwrap()],
             600,
@@ -214,9 +226,9 @@ fn a_flood_of_random_subnets_does_not_reach_the_peer() -> Result<()> {
     }
     let most = 20 + began.elapsed().as_millis() as usize / 50;
     assert!(
-        (20..=most).contains(&peer.count()),
+        (20..=most).contains(&peer.requests().len()),
         "{} of {most}",
-        peer.count()
+        peer.requests().len()
     );
     wait_for_status(&router, "/0/ri", |it| {
         it["cached"] == 10 && it["error"].to_string().contains("requests-per-second")
@@ -225,10 +237,8 @@ fn a_flood_of_random_subnets_does_not_reach_the_peer() -> Result<()> {
 
 #[test]
 fn pending_requests_are_bounded() -> Result<()> {
-    let peer = Peer::start(None, |_| {
-        thread::sleep(Duration::from_secs(60));
-        Said::new("")
-    })?;
+    let peer = peer::saying(peer::reply(""))?;
+    peer.on("/ri", Call::wait_for_hangup);
     let router = ucdn(&(asked("a", 1, &peer, ", max-pending = 3") + STANDBY))?;
     let socket = router.client().udp_socket()?;
     for number in 0..3 {

@@ -5,21 +5,22 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use redirector_lab::dns::{Client, Query, rtype};
+use redirector_lab::peers::http::{Reply, Server};
 use redirector_lab::{Link, Router, wait_for};
 use serde_json::json;
 
-use crate::peer::{Peer, Said};
+use crate::peer;
 use crate::support::*;
 
 const XDP: &str = "xdp = { interfaces = ['eth0'], mode = 'native', pin-dir = $PIN_DIR }\n";
 
-fn config(peer: &Peer, keys: &str) -> String {
+fn config(peer: &Server, keys: &str) -> String {
     ucdn_config(&format!("{XDP}{}{STANDBY}", asked("a", 1, peer, keys)))
 }
 
-fn set_up(said: Said) -> Result<(Link, Peer, Router)> {
+fn set_up(said: Reply) -> Result<(Link, Server, Router)> {
     let link = Link::new()?;
-    let peer = Peer::start(Some(&link.server), move |_| said.clone())?;
+    let peer = peer::scripted(Some(&link.server), move |_| said.clone())?;
     let router = start(Router::in_netns(&link.server)?, &config(&peer, ""))?;
     Ok((link, peer, router))
 }
@@ -34,12 +35,10 @@ fn is_unanswered(link: &Link, subnet: &str) -> bool {
 }
 
 #[test]
-fn ten_thousand_queries_cost_one_request_and_xdp_answers_until_the_expiry() -> Result<()> {
-    const LIFETIME: Duration = Duration::from_secs(15);
-    let (link, peer, mut router) = set_up(Said::cname("a.example", &["198.18.0.0/16"], 15))?;
-    let (client, before_request) = (link.client_v4(), Instant::now());
+fn ten_thousand_queries_cost_one_request_and_xdp_answers_without_the_agent() -> Result<()> {
+    let (link, peer, mut router) = set_up(peer::cname("a.example", &["198.18.0.0/16"], 3600))?;
+    let client = link.client_v4();
     assert_eq!(steer(&client, "198.18.0.0/24")?, "a.example/16");
-    let after_request = Instant::now();
     let socket = client.udp_socket()?;
     for number in 1..10_000 {
         let subnet = format!("198.18.{}.{}/32", number % 256, number / 256);
@@ -50,13 +49,24 @@ fn ten_thousand_queries_cost_one_request_and_xdp_answers_until_the_expiry() -> R
         );
     }
     assert_eq!(
-        (peer.count(), router.counter("xdp", "answered")?),
+        (peer.requests().len(), router.counter("xdp", "answered")?),
         (1, 9_999)
     );
 
     router.kill()?;
     assert_eq!(steer(&client, "198.18.9.0/24")?, "a.example/16");
     assert!(is_unanswered(&link, "198.19.0.0/24"));
+    Ok(())
+}
+
+#[test]
+fn xdp_answers_until_the_expiry() -> Result<()> {
+    const LIFETIME: Duration = Duration::from_secs(5);
+    let (link, _peer, mut router) = set_up(peer::cname("a.example", &["198.18.0.0/16"], 5))?;
+    let before_request = Instant::now();
+    assert_eq!(steer(&link.client_v4(), "198.18.0.0/24")?, "a.example/16");
+    let after_request = Instant::now();
+    router.kill()?;
     // Each query is checked against the side of the expiry on which it surely fell.
     let slack = Duration::from_millis(50);
     loop {
@@ -80,12 +90,12 @@ fn ten_thousand_queries_cost_one_request_and_xdp_answers_until_the_expiry() -> R
 
 #[test]
 fn the_newest_reply_wins_where_scopes_overlap() -> Result<()> {
-    let (link, peer, router) = set_up(Said::cname("x.example", &["198.18.7.0/24"], 600))?;
+    let (link, peer, router) = set_up(peer::cname("x.example", &["198.18.7.0/24"], 600))?;
     let client = link.client_v4();
     assert_eq!(steer(&client, "198.18.7.0/24")?, "x.example/24");
-    peer.say(Said::cname("a.example", &["198.18.0.0/16"], 600));
+    peer.say(peer::cname("a.example", &["198.18.0.0/16"], 600));
     assert_eq!(steer(&client, "198.18.1.0/24")?, "a.example/16");
-    peer.say(Said::cname(
+    peer.say(peer::cname(
         "b.example",
         &["2001:db8:b::/48", "198.18.200.0/24"],
         600,
@@ -106,7 +116,7 @@ fn the_newest_reply_wins_where_scopes_overlap() -> Result<()> {
     router.pause()?;
     check(&client)?;
     check(&link.client_v6())?;
-    assert_eq!(peer.count(), 3);
+    assert_eq!(peer.requests().len(), 3);
     Ok(())
 }
 
@@ -118,7 +128,7 @@ fn xdp_and_userspace_give_the_same_replies() -> Result<()> {
     let dns = json!({ "rcode": 0, "name": HOST, "a": ["203.0.113.1", "203.0.113.2"], "ttl": 9 });
     let body = json!({ "dns": dns, "scope": ["198.18.0.0/15", "192.0.2.0/24"] });
     for body in [with(body.clone(), "dns/aaaa", many), body] {
-        let (link, peer, router) = set_up(Said::new(body).max_age(600))?;
+        let (link, peer, router) = set_up(peer::reply(body).max_age(600))?;
         let mut queries = Vec::new();
         for qtype in [rtype::A, rtype::AAAA, rtype::HTTPS, rtype::ANY] {
             let query = Query::new("wWw.Example.com").qtype(qtype).id(1).edns(1232);
@@ -135,14 +145,14 @@ fn xdp_and_userspace_give_the_same_replies() -> Result<()> {
         for (query, expected) in queries.iter().zip(by_tcp) {
             assert_eq!(client.udp(query)?, expected);
         }
-        assert_eq!(peer.count(), 2);
+        assert_eq!(peer.requests().len(), 2);
     }
     Ok(())
 }
 
 #[test]
 fn answers_outlast_a_new_program_but_not_a_drain_or_new_settings() -> Result<()> {
-    let (link, peer, router) = set_up(Said::cname("a.example", &["198.18.0.0/16"], 600))?;
+    let (link, peer, router) = set_up(peer::cname("a.example", &["198.18.0.0/16"], 600))?;
     let client = link.client_v4();
     assert_eq!(steer(&client, "198.18.1.0/24")?, "a.example/16");
     // Turning a feature on loads another program, whose cache is empty.
@@ -162,27 +172,27 @@ fn answers_outlast_a_new_program_but_not_a_drain_or_new_settings() -> Result<()>
     assert_eq!(steer(&client, "198.18.1.0/24")?, format!("{NEXT}/0"));
     router.run(&["undrain", "a"])?;
     assert_eq!(
-        (steer(&client, "198.18.1.0/24")?, peer.count()),
+        (steer(&client, "198.18.1.0/24")?, peer.requests().len()),
         ("a.example/16".into(), 1)
     );
 
-    peer.say(Said::cname("b.example", &["198.18.0.0/16"], 600));
+    peer.say(peer::cname("b.example", &["198.18.0.0/16"], 600));
     router.configure(&config(&peer, ", dns-only = true"))?;
     router.reload()?;
     assert_eq!(steer(&client, "198.18.1.0/24")?, "b.example/16");
-    assert_eq!(peer.asked()[1].body["dns"]["dns-only"], true);
+    assert_eq!(peer.requests()[1].body["dns"]["dns-only"], true);
     Ok(())
 }
 
 #[test]
 fn xdp_gives_the_next_dcdn_while_the_breaker_is_open() -> Result<()> {
-    let (link, peer, router) = set_up(Said::new("").status(503).header("Retry-After: 600"))?;
+    let (link, peer, router) = set_up(peer::reply("").status(503).header("Retry-After: 600"))?;
     wait_for("XDP to answer", || {
         assert!(steer(&link.client_v4(), "198.18.1.0/24")?.starts_with(NEXT));
         ensure!(router.counter("xdp", "answered")? > 0, "userspace answered");
         Ok(())
     })?;
-    assert_eq!(peer.count(), 1);
+    assert_eq!(peer.requests().len(), 1);
     assert!(
         router
             .run(&["explain", HOST, "198.18.1.1"])?

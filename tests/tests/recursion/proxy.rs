@@ -2,9 +2,10 @@
 
 use anyhow::Result;
 use redirector_lab::dns::{Query, rcode, rtype};
+use redirector_lab::peers::http::header;
 use redirector_lab::{Router, free_port};
 
-use crate::peer::{Peer, Said, header};
+use crate::peer;
 use crate::support::*;
 
 const VIDEO: &str = "video.cp.example";
@@ -144,16 +145,16 @@ fn case_4_gives_the_dcdns_redirect() -> Result<()> {
 
 #[test]
 fn a_forwarded_request_has_the_form_shown_and_stays_under_its_host() -> Result<()> {
-    let said = Said::new("")
+    let said = peer::reply("")
         .status(302)
         .header("Location: http://node1.example/a");
-    let peer = Peer::saying(said)?;
+    let peer = peer::saying(said)?;
     let a = cdn_a(&format!("http = 'http://{}'", peer.address))?;
     assert_eq!(
         location(a.http, "/a?b", "198.51.100.1")?,
         "http://node1.example/a"
     );
-    let head = &peer.asked()[0].head;
+    let head = &peer.requests()[0].head;
     assert!(
         head.starts_with("GET /video.cp.example/a?b HTTP/1.1"),
         "{head}"
@@ -166,6 +167,6 @@ fn a_forwarded_request_has_the_form_shown_and_stays_under_its_host() -> Result<(
             format!("http://{DEFAULT}{path}")
         );
     }
-    assert_eq!(peer.count(), 1);
+    assert_eq!(peer.requests().len(), 1);
     Ok(())
 }

@@ -5,7 +5,7 @@ use redirector_lab::Router;
 use redirector_lab::dns::{Query, rcode};
 use serde_json::{Value, json};
 
-use crate::peer::{Peer, Said};
+use crate::peer;
 use crate::support::*;
 
 const DCDN: &str = r#"
@@ -206,7 +206,7 @@ fn dns_only_gets_a_surrogate_or_506() -> Result<()> {
 
 #[test]
 fn a_transit_cdn_cascades_and_passes_on_no_more_than_it_was_given() -> Result<()> {
-    let peer = Peer::saying(Said::cname("far.example", &["198.0.0.0/8"], 10))?;
+    let peer = peer::saying(peer::cname("far.example", &["198.0.0.0/8"], 10))?;
     let router = dcdn(&asked("far", 10, &peer, ""))?;
     let request = with(dns_request(), "dns/c-subnet", "198.19.1.0/24");
     let request = with(request, "dns/dns-only", true);
@@ -222,9 +222,9 @@ fn a_transit_cdn_cascades_and_passes_on_no_more_than_it_was_given() -> Result<()
         "cdn-path",
         json!(["AS64496:0", "AS64500:0"]),
     );
-    assert_eq!(peer.asked()[0].body, cascaded);
+    assert_eq!(peer.requests()[0].body, cascaded);
     assert_eq!(error_code(&router, with(request, "max-hops", 1))?, 503);
-    assert_eq!(peer.count(), 1);
+    assert_eq!(peer.requests().len(), 1);
     Ok(())
 }
 
@@ -241,7 +241,7 @@ fn a_ucdn_without_hosts_may_ask_about_ours() -> Result<()> {
 
 #[test]
 fn both_sides_are_in_the_metrics() -> Result<()> {
-    let peer = Peer::saying(Said::cname("far.example", &["203.0.113.0/24"], 600))?;
+    let peer = peer::saying(peer::cname("far.example", &["203.0.113.0/24"], 600))?;
     let rest = asked("far", 10, &peer, "") + "[admin]\nlisten = $ADMIN";
     let router = dcdn(&rest)?;
     for _ in 0..2 {

@@ -5,10 +5,9 @@ use std::net::{SocketAddr, TcpStream};
 
 use anyhow::{Context, Result, ensure};
 use redirector_lab::dns::{Client, Query};
+use redirector_lab::peers::http::{Server, header};
 use redirector_lab::{PATIENCE, Router, fci, wait_for};
 use serde_json::{Value, json};
-
-use crate::peer::{Peer, header};
 
 /// The host of RFC 7975's examples.
 pub const HOST: &str = "www.example.com";
@@ -34,8 +33,8 @@ pub fn ucdn_config(rest: &str) -> String {
 }
 
 /// A `[[dcdn]]` that is asked at this peer. `keys` go into its `ri`, each after a comma.
-pub fn asked(name: &str, priority: u32, peer: &Peer, keys: &str) -> String {
-    let url = peer.url();
+pub fn asked(name: &str, priority: u32, peer: &Server, keys: &str) -> String {
+    let url = peer.url("/ri");
     format!("[[dcdn]]\nname = {name:?}\npriority = {priority}\nri = {{ url = {url:?}{keys} }}\n")
 }
 

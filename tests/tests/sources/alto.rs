@@ -1,19 +1,20 @@
 //! The exchanges of RFC 9241, in our own words, with the slips that its examples have.
 
 use anyhow::Result;
-use redirector_lab::{fci, wait_until};
+use redirector_lab::{
+    fci,
+    peers::http::{Call, Calls, Server},
+    wait_until,
+};
 use serde_json::{Value, json};
 
-use crate::{
-    peer::{Call, Calls, Peer},
-    site::{BLOCK, CLIENT, DEFAULT, Site, dcdn},
-};
+use crate::site::{BLOCK, CLIENT, DEFAULT, Site, dcdn};
 
 const CAPABILITIES: &str = "/cdni-advertisement/capabilities-with-footprints";
 const CONTROL: &str = "application/alto-updatestreamcontrol+json";
 
 /// §3.7.1: several advertisements, maps and streams, with no word on stream control.
-pub fn directory(peer: &Peer) -> Value {
+pub fn directory(peer: &Server) -> Value {
     let cdni = "application/alto-cdni+json";
     let map = "application/alto-networkmap+json";
     let patches = "application/merge-patch+json,application/json-patch+json";
@@ -84,7 +85,7 @@ fn by_pid(map_tag: &str) -> Value {
     })
 }
 
-fn follow(keys: &str) -> Result<(Site, Peer, Calls)> {
+fn follow(keys: &str) -> Result<(Site, Server, Calls)> {
     let mut site = Site::new()?;
     let peer = site.peer()?;
     peer.serve("/directory", directory(&peer));
@@ -245,7 +246,7 @@ fn without_a_stream_it_polls_and_never_mixes_versions() -> Result<()> {
     assert_eq!(site.target(CLIENT)?, "coast.example");
     peer.serve("/by-pid", by_pid("2"));
     site.wait_for_target(CLIENT, DEFAULT)?;
-    assert!(peer.requests("/updates").is_empty());
+    assert!(peer.requests_to("/updates").is_empty());
     Ok(())
 }
 
@@ -266,7 +267,7 @@ fn a_filter_goes_into_the_stream_and_into_the_poll_that_stands_in_for_it() -> Re
     updates.next()?.reply(400, &headers, error.to_string())?;
     site.wait_for_target(CLIENT, "polled.example")?;
     assert!(site.status()?.to_string().contains("E_INVALID_FIELD_VALUE"));
-    let poll = &peer.requests("/filtered")[0];
+    let poll = &peer.requests_to("/filtered")[0];
     assert_eq!((&*poll.method, &poll.body), ("POST", &filter));
 
     let mut stream = updates.next_stream()?;
@@ -344,7 +345,7 @@ fn a_patch_can_mend_what_the_one_before_it_spoilt() -> Result<()> {
     let patch = json!([{ "op": "replace", "path": path, "value": "203.0.113.0/24" }]);
     update(&mut stream, "json-patch", "all", patch)?;
     site.wait_for_target("203.0.113.0/24", "one.example")?;
-    assert_eq!(peer.requests("/updates").len(), 1);
+    assert_eq!(peer.requests_to("/updates").len(), 1);
     Ok(())
 }
 
@@ -363,7 +364,7 @@ fn a_directory_may_nest_but_not_lead_to_another_origin() -> Result<()> {
         &format!("alto = '{}', interval = 0.2", peer.url("/")),
     ))?;
     site.wait_for_error("a", "not its origin")?;
-    assert!(other.requests("/fci").is_empty());
+    assert!(other.requests_to("/fci").is_empty());
 
     peer.serve("/inner/directory", listing("fci", "cdni"));
     peer.serve("/inner/fci", advertisement("one.example"));

@@ -7,11 +7,13 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
-use redirector_lab::{Authority, fci, gzip};
+use redirector_lab::{
+    Authority, fci, gzip,
+    peers::http::{Call, Server},
+};
 
 use crate::{
     alto::{advertisement, directory, update},
-    peer::{Call, Peer},
     site::{CLIENT, Site, TOKEN, dcdn, offer},
 };
 
@@ -21,12 +23,12 @@ const GOOD: &str = "good.example";
 /// dCDN `a` on `peer`, which is to fail, and `b` on `bystander`.
 struct Scene {
     site: Site,
-    peer: Peer,
-    bystander: Peer,
+    peer: Server,
+    bystander: Server,
 }
 
 impl Scene {
-    fn start(source: impl FnOnce(&Peer) -> String) -> Result<Self> {
+    fn start(source: impl FnOnce(&Server) -> String) -> Result<Self> {
         let mut site = Site::new()?;
         let (peer, bystander) = (site.peer()?, site.peer()?);
         let failing = dcdn(
@@ -133,7 +135,7 @@ fn endlessly(mut call: Call, byte: u8) -> Result<()> {
 
 #[test]
 fn a_pulled_peer_fails_in_every_way() -> Result<()> {
-    let serve = |peer: &Peer| peer.serve("/fci", offer(GOOD));
+    let serve = |peer: &Server| peer.serve("/fci", offer(GOOD));
     let scene = Scene::start(|peer| {
         serve(peer);
         format!("url = '{}'", peer.url("/fci"))

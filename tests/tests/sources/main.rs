@@ -5,7 +5,6 @@
 mod alto;
 mod faults;
 mod files;
-mod peer;
 mod pull;
 mod push;
 mod site;

@@ -132,13 +132,17 @@ fn another_origin_needs_leave_and_gets_no_token() -> Result<()> {
 
     site.serve(&table)?;
     site.wait_for_error("a", "allow.origins")?;
-    assert!(mirror.requests("/fci").is_empty());
-    assert!(peer.requests("/moved")[0].header("authorization").is_some());
+    assert!(mirror.requests_to("/fci").is_empty());
+    assert!(
+        peer.requests_to("/moved")[0]
+            .header("authorization")
+            .is_some()
+    );
 
     site.set_up(&format!("{table}allow.origins = ['{}']", mirror.url("")))?;
     site.reload()?;
     site.wait_for_target(CLIENT, "one.example")?;
-    assert_eq!(mirror.requests("/fci")[0].header("authorization"), None);
+    assert_eq!(mirror.requests_to("/fci")[0].header("authorization"), None);
     let shown = site.log() + &site.status()?.to_string();
     assert!(
         !shown.contains(TOKEN) && !shown.contains("hush-hush"),

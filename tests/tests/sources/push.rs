@@ -100,17 +100,17 @@ fn a_subscription_is_made_once_and_again_when_the_peer_forgets_it() -> Result<()
     serve(&mut site, &table(target))?;
     peer.next_requests(standing, 1)?;
     let expected = json!({ "notificationTarget": target, "notificationType": "fci" });
-    assert_eq!(peer.requests(calls)[0].body, expected);
+    assert_eq!(peer.requests_to(calls)[0].body, expected);
 
     site.stop()?;
     site.start()?;
     peer.next_requests(standing, 2)?;
-    assert_eq!(peer.requests(calls).len(), 1);
+    assert_eq!(peer.requests_to(calls).len(), 1);
 
     let checks = peer.calls(standing);
     checks.next()?.reply(404, &[], "")?;
     let _check = checks.next()?;
-    assert_eq!(peer.requests(calls).len(), 2);
+    assert_eq!(peer.requests_to(calls).len(), 2);
 
     site.set_up(&(PEERING.to_owned() + &table("https://ucdn.example:8443/fci/a")))?;
     site.reload()?;

@@ -3,10 +3,10 @@
 use std::ops::{Deref, DerefMut};
 
 use anyhow::{Context, Result, ensure};
-use redirector_lab::{Authority, Router, dns::Query, fci, wait_for};
+use redirector_lab::{
+    Authority, Router, dns::Query, fci, free_port, peers::http::Server, wait_for,
+};
 use serde_json::Value;
-
-use crate::peer::Peer;
 
 pub const TOKEN: &str = "open-sesame";
 pub const DEFAULT: &str = "default.example";
@@ -39,8 +39,10 @@ impl Site {
         Ok(Self { router, authority })
     }
 
-    pub fn peer(&self) -> Result<Peer> {
-        Peer::start(&self.authority.server(&["127.0.0.1"])?)
+    pub fn peer(&self) -> Result<Server> {
+        let peer = Server::start(None, ("127.0.0.1", free_port()?))?;
+        peer.present(&self.authority.server(&["127.0.0.1"])?)?;
+        Ok(peer)
     }
 
     /// Writes a configuration with one steered host, followed by `rest`.

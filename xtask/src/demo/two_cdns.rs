@@ -1,14 +1,10 @@
 //! Two routers as upstream and downstream CDN: a delegation, a withdrawal and a fallback.
 
 use std::fs;
-use std::io::{BufRead, BufReader, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread;
 
 use anyhow::{Context, Result, ensure};
 use redirector_lab::dns::{Client, Query};
+use redirector_lab::peers::http::{Reply, Server};
 use redirector_lab::{Bridge, Host, Router, output, wait_for, workspace};
 
 use super::HOST;
@@ -25,8 +21,8 @@ pub fn play() -> Result<()> {
         ["ucdn", "dcdn", "cache", "edge", "client"].map(|label| bridge.join(label));
     let (upstream, downstream, cache, edge, client) =
         (upstream?, downstream?, cache?, edge?, client?);
-    let surrogate = WebServer::start(&cache, "the dCDN's surrogate")?;
-    let _edge = WebServer::start(&edge, "the uCDN's own edge")?;
+    let surrogate = web_server(&cache, "the dCDN's surrogate")?;
+    let _edge = web_server(&edge, "the uCDN's own edge")?;
     let mut ucdn = start_router(&upstream, "ucdn.toml")?;
     let mut dcdn = start_router(&downstream, "dcdn.toml")?;
 
@@ -106,41 +102,11 @@ fn start_router(host: &Host, config: &str) -> Result<Router> {
 }
 
 /// Answers every request with its own name and the path, until it is dropped.
-struct WebServer {
-    stopped: Arc<AtomicBool>,
-    host: redirector_lab::Netns,
-    address: SocketAddr,
-}
-
-impl WebServer {
-    fn start(host: &Host, name: &'static str) -> Result<Self> {
-        let address = SocketAddr::from((host.v4, 80));
-        let listener = host.netns.enter(|| Ok(TcpListener::bind(address)?))?;
-        let stopped = Arc::<AtomicBool>::default();
-        let flag = Arc::clone(&stopped);
-        thread::spawn(move || {
-            let clients = listener.incoming().flatten();
-            for stream in clients.take_while(|_| !flag.load(Ordering::Relaxed)) {
-                let lines = BufReader::new(&stream).lines().map_while(Result::ok);
-                let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
-                let path = head.first().and_then(|line| line.split(' ').nth(1));
-                let body = format!("{name} serves {}", path.unwrap_or_default());
-                // The client may have left.
-                let _ = write!(&stream, "HTTP/1.0 200 OK\r\n\r\n{body}");
-            }
-        });
-        Ok(Self {
-            stopped,
-            host: host.netns.clone(),
-            address,
-        })
-    }
-}
-
-impl Drop for WebServer {
-    fn drop(&mut self) {
-        self.stopped.store(true, Ordering::Relaxed);
-        // One more client wakes its thread.
-        let _ = self.host.enter(|| Ok(TcpStream::connect(self.address)?));
-    }
+fn web_server(host: &Host, name: &'static str) -> Result<Server> {
+    let server = Server::start(Some(&host.netns), (host.v4, 80))?;
+    server.script(move |request| {
+        let target = request.head.split(' ').nth(1).unwrap_or_default();
+        Reply::new(format!("{name} serves {target}"))
+    });
+    Ok(server)
 }
