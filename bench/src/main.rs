@@ -1,7 +1,11 @@
 //! The benchmark. `docs/performance.md` gives its method.
 
+mod bench;
+mod contender;
 mod cores;
+mod names;
 mod options;
+mod port;
 mod race;
 mod remote;
 mod report;
@@ -15,15 +19,16 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use anyhow::Result;
-use clap::Parser;
+use clap::builder::PossibleValuesParser;
+use clap::{CommandFactory, FromArgMatches};
 
+use bench::Bench;
 use options::{Options, Role};
 use report::Report;
-use sections::Bench;
 
 fn main() -> ExitCode {
     redirector_lab::keep_logs_quiet();
-    let options = Options::parse();
+    let options = parse_options();
     let result = match &options.role {
         Some(Role::Serve(serve)) => remote::serve(&options, serve),
         Some(Role::Ask(ask)) => remote::ask(&options, ask),
@@ -34,6 +39,13 @@ fn main() -> ExitCode {
         return ExitCode::FAILURE;
     }
     ExitCode::SUCCESS
+}
+
+/// The sections read the options, so the options learn the sections' names here.
+fn parse_options() -> Options {
+    let names = PossibleValuesParser::new(sections::ALL.iter().map(|section| section.name));
+    let command = Options::command().mut_arg("only", |only| only.value_parser(names));
+    Options::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit())
 }
 
 fn run(options: Options) -> Result<()> {

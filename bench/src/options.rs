@@ -3,21 +3,19 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::builder::PossibleValuesParser;
+use anyhow::Result;
 use clap::{Args, Parser, Subcommand, value_parser};
 
-use crate::sections;
-use crate::servers::Contender;
+use crate::contender::Contender;
 use crate::traffic::Load;
-use crate::workload::Size;
+use crate::workload::{Size, Workload};
 
 /// Measures redirector beside a bare XDP reflector, gdnsd and Knot, in namespaces of its own.
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask bench")]
 pub struct Options {
     /// Run these sections alone
-    #[arg(long, value_name = "SECTION", value_delimiter = ',',
-          value_parser = PossibleValuesParser::new(sections::ALL.iter().map(|section| section.name)))]
+    #[arg(long, value_name = "SECTION", value_delimiter = ',')]
     pub only: Vec<String>,
 
     /// Instead of each section's own contenders
@@ -109,6 +107,10 @@ impl Options {
         given_or(&self.tables, usual)
     }
 
+    pub fn workload(&self, size: Size) -> Result<Workload> {
+        Workload::new(size, self.table.as_deref(), self.quick)
+    }
+
     pub fn rounds(&self) -> u32 {
         self.rounds.unwrap_or(if self.quick { 1 } else { 3 })
     }
@@ -131,12 +133,4 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
     seconds
         .map(Duration::from_secs_f64)
         .ok_or("give a number from 0.01 to 600")
-}
-
-/// What the command line calls a contender, load or table.
-pub fn name_of(value: impl clap::ValueEnum) -> String {
-    value
-        .to_possible_value()
-        .map(|value| value.get_name().to_owned())
-        .unwrap_or_default()
 }

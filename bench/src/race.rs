@@ -3,10 +3,11 @@
 use anyhow::{Context, Result};
 use redirector_lab::Link;
 
-use crate::options::name_of;
+use crate::bench::Bench;
+use crate::contender::Contender;
+use crate::names::name_of;
 use crate::report::{Findings, Grid, Spread, Unit, thousands};
-use crate::sections::Bench;
-use crate::servers::{Contender, Server, Startup};
+use crate::servers::{Server, Startup};
 use crate::traffic::{Generator, Load, Queries};
 use crate::workload::{Size, Workload};
 

@@ -7,16 +7,17 @@ use std::{fs, thread};
 use anyhow::{Context, Result};
 use redirector_lab::Link;
 
-use crate::options::{Ask, Options, Serve, name_of};
+use crate::names::name_of;
+use crate::options::{Ask, Options, Serve};
+use crate::port::Port;
 use crate::report::{Grid, Spread, thousands};
 use crate::servers::Server;
-use crate::testbed::Port;
 use crate::traffic::{Generator, Load, Queries};
-use crate::workload::{Size, Workload};
+use crate::workload::Size;
 
 pub fn serve(options: &Options, serve: &Serve) -> Result<()> {
     require([Link::SERVER_V4.into(), Link::SERVER_V6.into()])?;
-    let workload = Workload::new(Size::World, options)?;
+    let workload = options.workload(Size::World)?;
     let port = Port {
         netns: None,
         interface: serve.iface.clone(),
@@ -44,7 +45,7 @@ pub fn ask(options: &Options, ask: &Ask) -> Result<()> {
     let own_mac = fs::read_to_string(format!("/sys/class/net/{}/address", ask.iface));
     let own_mac = own_mac.with_context(|| format!("no interface {}", ask.iface))?;
     let macs = [parse_mac(&own_mac)?, parse_mac(&ask.server_mac)?];
-    let workload = Workload::new(Size::World, options)?;
+    let workload = options.workload(Size::World)?;
     let port = Port {
         netns: None,
         interface: ask.iface.clone(),

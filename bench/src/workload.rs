@@ -2,13 +2,14 @@
 
 use std::cell::OnceCell;
 use std::net::{Ipv4Addr, Ipv6Addr};
+use std::path::Path;
 
 use anyhow::{Result, ensure};
 use fastrand::Rng;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use redirector_lab::{Model, Table, is_private};
 
-use crate::options::{Options, name_of};
+use crate::names::name_of;
 
 pub const ZONE: &str = "ucdn.example";
 pub const HOST: &str = "video.ucdn.example";
@@ -42,9 +43,9 @@ pub struct Workload {
 }
 
 impl Workload {
-    pub fn new(size: Size, options: &Options) -> Result<Self> {
-        let world = if options.quick { 2430 } else { 243_000 };
-        let mut table = match (size, &options.table) {
+    pub fn new(size: Size, geofeed: Option<&Path>, quick: bool) -> Result<Self> {
+        let world = if quick { 2430 } else { 243_000 };
+        let mut table = match (size, geofeed) {
             (Size::World, Some(geofeed)) => Table::read_geofeed(geofeed)?,
             (Size::Small, _) => Table::synthetic(SEED, 1000),
             (Size::World, None) => Table::synthetic(SEED, world),

@@ -2,9 +2,9 @@
 
 use serde::{Serialize, Serializer};
 
-use super::Grid;
-use crate::options::name_of;
-use crate::servers::Contender;
+use super::grid::Grid;
+use crate::contender::Contender;
+use crate::names::name_of;
 
 #[derive(Default, Serialize)]
 pub struct Findings {

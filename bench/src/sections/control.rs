@@ -5,10 +5,11 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use redirector_lab::{Table, wait_for};
 
-use super::Bench;
+use crate::bench::Bench;
+use crate::contender::Contender;
 use crate::race::{Race, Started};
 use crate::report::{Findings, Unit};
-use crate::servers::{Contender, Probe};
+use crate::servers::Probe;
 use crate::workload::Size;
 
 pub const FIRST_ANSWER: &str = "First answer";

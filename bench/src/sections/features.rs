@@ -2,10 +2,10 @@
 
 use anyhow::Result;
 
-use super::Bench;
+use crate::bench::Bench;
+use crate::contender::Contender;
 use crate::race::Race;
 use crate::report::Findings;
-use crate::servers::Contender;
 use crate::traffic::Load;
 use crate::workload::Size;
 

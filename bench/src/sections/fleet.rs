@@ -7,9 +7,10 @@ use anyhow::{Result, ensure};
 use redirector_lab::fleet::Fleet;
 use redirector_lab::{Table, wait_for};
 
-use super::Bench;
+use crate::bench::Bench;
+use crate::contender::Contender;
 use crate::report::{Findings, Unit};
-use crate::servers::{Contender, Probe};
+use crate::servers::Probe;
 use crate::workload::{Size, Workload};
 
 const DCDN: &str = "[[dcdn]]\nname = 'world'\nfci.push = true\ntoken-file = 'token'";

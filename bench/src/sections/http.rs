@@ -15,10 +15,10 @@ use fastrand::Rng;
 use redirector_lab::{Link, Process, Router, Table, address_in, fci, output, scratch_dir};
 use serde_json::json;
 
-use super::Bench;
+use crate::bench::Bench;
+use crate::contender::Contender::{self, Nginx, Userspace};
 use crate::cores::Usage;
 use crate::report::{Findings, Grid, Spread, Unit, thousands};
-use crate::servers::Contender::{self, Nginx, Userspace};
 use crate::workload::{HOST, Size, Workload};
 
 const PATH: &str = "/vod/1/movie.mp4?start=10";

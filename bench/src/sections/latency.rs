@@ -6,11 +6,11 @@ use anyhow::{Context, Result, ensure};
 use redirector_lab::dns::write_tcp;
 use redirector_lab::{Link, output, replace_file, scratch_dir};
 
-use super::Bench;
+use crate::bench::Bench;
+use crate::contender::Contender::{Gdnsd, Indexed, Knot, Reflector, Userspace};
 use crate::cores::Usage;
 use crate::race::{Race, Started};
 use crate::report::{Findings, Spread, Unit};
-use crate::servers::Contender::{Gdnsd, Indexed, Knot, Reflector, Userspace};
 use crate::traffic::{Load, Queries};
 use crate::workload::Size;
 

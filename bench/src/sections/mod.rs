@@ -10,15 +10,11 @@ mod scale;
 mod stream;
 mod throughput;
 
-use std::cell::OnceCell;
-use std::time::Duration;
-
 use anyhow::Result;
 
+use crate::bench::Bench;
 use crate::options::Options;
 use crate::report::Findings;
-use crate::testbed::Testbed;
-use crate::workload::{Size, Workload};
 
 /// Scale is last, since its table is the slowest to free.
 pub const ALL: &[Section] = &[
@@ -79,41 +75,4 @@ pub fn chosen(options: &Options) -> impl Iterator<Item = &'static Section> {
     let only = &options.only;
     ALL.iter()
         .filter(|section| only.is_empty() || only.iter().any(|name| name == section.name))
-}
-
-/// What the sections share.
-pub struct Bench {
-    pub options: Options,
-    pub testbed: Testbed,
-    workloads: [OnceCell<Workload>; 3],
-}
-
-impl Bench {
-    pub fn new(options: Options) -> Result<Self> {
-        Ok(Self {
-            options,
-            testbed: Testbed::new()?,
-            workloads: Default::default(),
-        })
-    }
-
-    /// Made on first use.
-    pub fn workload(&self, size: Size) -> Result<&Workload> {
-        let cell = &self.workloads[size as usize];
-        if let Some(workload) = cell.get() {
-            return Ok(workload);
-        }
-        let workload = Workload::new(size, &self.options)?;
-        Ok(cell.get_or_init(|| workload))
-    }
-
-    /// Waits for an idle machine, for as long as freeing the largest table so far may take.
-    pub fn settle(&self) -> Result<()> {
-        let sizes = self
-            .workloads
-            .iter()
-            .filter_map(|cell| Some(cell.get()?.table.routes.len()));
-        self.testbed
-            .settle(Duration::from_micros(10 * sizes.max().unwrap_or(0) as u64))
-    }
 }

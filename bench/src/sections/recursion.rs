@@ -5,11 +5,12 @@ use ipnet::IpNet;
 use redirector_lab::dns::{Client, Query};
 use redirector_lab::{Link, Router};
 
-use super::Bench;
-use crate::options::name_of;
+use crate::bench::Bench;
+use crate::contender::Contender;
+use crate::names::name_of;
 use crate::race::{IN_FLIGHT, Race};
 use crate::report::{Findings, Unit};
-use crate::servers::{Contender, Server};
+use crate::servers::Server;
 use crate::traffic::{Generator, Load, Queries};
 use crate::workload::{HOST, Size, Workload};
 
@@ -78,7 +79,7 @@ pub fn run(bench: &Bench) -> Result<Findings> {
 
 /// An even sample of the world table.
 fn workload(bench: &Bench) -> Result<Workload> {
-    let mut workload = Workload::new(Size::World, &bench.options)?;
+    let mut workload = bench.options.workload(Size::World)?;
     let routes = std::mem::take(&mut workload.table.routes);
     let step = routes.len().div_ceil(PREFIXES);
     workload.table.routes = routes.into_iter().step_by(step).collect();

@@ -2,11 +2,12 @@
 
 use anyhow::Result;
 
-use super::{Bench, control};
-use crate::options::name_of;
+use super::control;
+use crate::bench::Bench;
+use crate::contender::Contender::{Gdnsd, Indexed, Reflector};
+use crate::names::name_of;
 use crate::race::Race;
 use crate::report::{Findings, Grid, Spread};
-use crate::servers::Contender::{Gdnsd, Indexed, Reflector};
 use crate::traffic::Load;
 use crate::workload::Size;
 

@@ -8,11 +8,12 @@ use anyhow::{Context, Result};
 use redirector_lab::{Signal, Table, fci, wait_for};
 use serde_json::{Value, json};
 
-use super::Bench;
 use super::control::{self, COMPLETE, FIRST_ANSWER, FIRST_XDP_ANSWER, TOTAL_MEMORY};
+use crate::bench::Bench;
+use crate::contender::Contender;
 use crate::race::{Race, Started};
 use crate::report::{Findings, Unit};
-use crate::servers::{Contender, Probe};
+use crate::servers::Probe;
 use crate::workload::Size;
 
 const PATCH: &str = "One-prefix patch";

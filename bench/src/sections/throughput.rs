@@ -2,10 +2,10 @@
 
 use anyhow::Result;
 
-use super::Bench;
+use crate::bench::Bench;
+use crate::contender::Contender::{Gdnsd, Indexed, Knot, KnotXdp, Reflector, Trie, Userspace};
 use crate::race::Race;
 use crate::report::{Findings, chart};
-use crate::servers::Contender::{Gdnsd, Indexed, Knot, KnotXdp, Reflector, Trie, Userspace};
 use crate::traffic::Load::{Ecs4, Ecs6, Ipv6, Mix, NoEcs};
 use crate::workload::Size;
 

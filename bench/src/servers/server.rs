@@ -10,10 +10,12 @@ use anyhow::{Context, Result, bail, ensure};
 use redirector_lab::peers::{self, Peer, Setup};
 use redirector_lab::{Bpffs, Link, Process, Router, Signal};
 
-use super::{Contender, Probe};
+use super::probe::Probe;
+use crate::contender::Contender;
 use crate::cores;
 use crate::options::Options;
-use crate::testbed::{Port, Testbed};
+use crate::port::Port;
+use crate::testbed::Testbed;
 use crate::traffic::{Reflector, Run};
 use crate::workload::{Workload, ZONE};
 
