@@ -36,11 +36,17 @@ impl Bench {
 
     /// Waits for an idle machine, for as long as freeing the largest table so far may take.
     pub fn settle(&self) -> Result<()> {
+        self.settle_after(1)
+    }
+
+    /// The same, when so many servers have ended at once.
+    pub fn settle_after(&self, servers: usize) -> Result<()> {
         let sizes = self
             .workloads
             .iter()
             .filter_map(|cell| Some(cell.get()?.table.routes.len()));
+        let prefixes = servers * sizes.max().unwrap_or(0);
         self.testbed
-            .settle(Duration::from_micros(10 * sizes.max().unwrap_or(0) as u64))
+            .settle(Duration::from_micros(10 * prefixes as u64))
     }
 }

@@ -35,6 +35,9 @@ pub enum Contender {
     /// In the recursion section only
     #[value(hide = true)]
     Recursive,
+    /// Like `Indexed`, but the binary of --against
+    #[value(hide = true)]
+    OtherBuild,
 }
 
 impl Contender {
@@ -57,6 +60,7 @@ impl Contender {
             Self::Deny => "redirector, deny list",
             Self::QueryLog => "redirector, query log",
             Self::RouteCheck => "redirector, route check",
+            Self::OtherBuild => "redirector, the other build",
             Self::Nginx => "nginx",
             Self::Recursive => "redirector, cached from a dCDN",
         }

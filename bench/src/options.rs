@@ -10,6 +10,9 @@ use crate::contender::Contender;
 use crate::traffic::Load;
 use crate::workload::{Size, Workload};
 
+/// In the folder of `--data`.
+const GEOFEED: &str = "rir-countries.geofeed.csv.gz";
+
 /// Measures redirector beside a bare XDP reflector, gdnsd and Knot, in namespaces of its own.
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask bench")]
@@ -32,13 +35,21 @@ pub struct Options {
 
     /// An RFC 8805 geofeed to be the world table, instead of a synthetic one
     #[arg(long, value_name = "GEOFEED", global = true)]
-    pub table: Option<PathBuf>,
+    table: Option<PathBuf>,
 
-    /// How often each measurement is made [default: 3]
+    /// The same, from the folder of real data that `cargo xtask test` takes
+    #[arg(long, value_name = "DIR", global = true, conflicts_with = "table")]
+    data: Option<PathBuf>,
+
+    /// Compare with this other redirector, and do nothing else unless --only says so
+    #[arg(long, value_name = "PATH", required_if_eq("only", "compare"), value_parser = program)]
+    pub against: Option<PathBuf>,
+
+    /// How often each server is started afresh [default: 3, or 8 with --against]
     #[arg(long, global = true, value_parser = value_parser!(u32).range(1..=100))]
     rounds: Option<u32>,
 
-    /// The length of each measurement [default: 0.5]
+    /// How long each server is measured under each load in a round [default: 0.5]
     #[arg(long, global = true, value_parser = seconds)]
     seconds: Option<Duration>,
 
@@ -108,11 +119,17 @@ impl Options {
     }
 
     pub fn workload(&self, size: Size) -> Result<Workload> {
-        Workload::new(size, self.table.as_deref(), self.quick)
+        Workload::new(size, self.geofeed().as_deref(), self.quick)
+    }
+
+    pub fn geofeed(&self) -> Option<PathBuf> {
+        let of_data = self.data.as_ref().map(|dir| dir.join(GEOFEED));
+        self.table.clone().or(of_data)
     }
 
     pub fn rounds(&self) -> u32 {
-        self.rounds.unwrap_or(if self.quick { 1 } else { 3 })
+        let usual = if self.against.is_some() { 8 } else { 3 };
+        self.rounds.unwrap_or(if self.quick { 1 } else { usual })
     }
 
     pub fn duration(&self) -> Duration {
@@ -123,6 +140,12 @@ impl Options {
 
 fn given_or<T: Clone>(given: &[T], usual: &[T]) -> Vec<T> {
     if given.is_empty() { usual } else { given }.to_vec()
+}
+
+fn program(text: &str) -> Result<PathBuf, &'static str> {
+    let path = std::fs::canonicalize(text).ok();
+    path.filter(|path| path.is_file())
+        .ok_or("give the path of a redirector binary")
 }
 
 fn seconds(text: &str) -> Result<Duration, &'static str> {

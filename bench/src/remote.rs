@@ -12,7 +12,7 @@ use crate::options::{Ask, Options, Serve};
 use crate::port::Port;
 use crate::report::{Grid, Spread, thousands};
 use crate::servers::Server;
-use crate::traffic::{Generator, Load, Queries};
+use crate::traffic::{Generator, Load, Pace, Queries};
 use crate::workload::Size;
 
 pub fn serve(options: &Options, serve: &Serve) -> Result<()> {
@@ -51,14 +51,21 @@ pub fn ask(options: &Options, ask: &Ask) -> Result<()> {
         interface: ask.iface.clone(),
     };
 
+    let pace = Pace {
+        in_flight: ask.in_flight,
+        warm_up: Duration::from_millis(100),
+        measured: options.duration(),
+    };
+
     let mut grid = Grid::new(&["Load", "Server", "Answers a second", "Least", "Most"]);
     for load in options.loads(&[Load::Ecs4, Load::Ecs6, Load::NoEcs, Load::Ipv6, Load::Mix]) {
         let queries = Queries::new(load, &workload, macs);
         let mut generator = Generator::new(&options.programs, queries, 1 << 20)?;
+        let hookup = generator.hook_up(&port)?;
         let mut rates = Vec::new();
         for _ in 0..options.rounds() {
             let checks = (&workload.model, ask.contender.scrutiny());
-            let run = generator.run(&port, (ask.in_flight, options.duration()), checks)?;
+            let run = generator.run(&hookup, pace, checks)?;
             let rate = thousands(run.per_second);
             eprintln!(
                 "{:8} {rate:>10} a second, {} in flight",

@@ -1,4 +1,4 @@
-//! The one link that all contenders are measured on.
+//! The machine's cores, and a link of its own for each contender.
 
 use std::cell::Cell;
 use std::thread;
@@ -8,28 +8,46 @@ use anyhow::Result;
 use redirector_lab::{Link, Netns};
 
 use crate::cores::{self, Usage};
-pub use crate::port::Port;
+use crate::port::Port;
 use crate::workload::RESOLVERS;
 
 pub struct Testbed {
-    pub link: Link,
-    pub server: Port,
-    pub client: Port,
-    /// Runs the server and both ends of the link.
+    /// Runs the servers and both ends of every link.
     pub core: usize,
     /// For load generators that are programs of their own.
     pub spare_core: usize,
+    lanes: Cell<u8>,
     disturbed: Cell<u32>,
+}
+
+/// One contender's veth pair, with a namespace at each end.
+pub struct Lane {
+    pub link: Link,
+    pub server: Port,
+    pub client: Port,
 }
 
 impl Testbed {
     pub fn new() -> Result<Self> {
+        let cores = cores::available()?;
+        Ok(Self {
+            core: cores[cores.len() - 1],
+            spare_core: cores[0],
+            lanes: Cell::new(0),
+            disturbed: Cell::new(0),
+        })
+    }
+
+    pub fn new_lane(&self) -> Result<Lane> {
         let link = Link {
             server: Netns::new("server")?,
             client: Netns::new("client")?,
         };
-        // NAPI threads are found by the interface's name, so no other run may have the same.
-        let [server_end, client_end] = ["s", "c"].map(|end| format!("{end}{}", std::process::id()));
+        // NAPI threads are found by the interface's name, so no other lane, of this run or another,
+        // may have the same. A thread's name has room for nine characters of it.
+        let number = self.lanes.replace(self.lanes.get().wrapping_add(1));
+        let [server_end, client_end] =
+            ["s", "c"].map(|end| format!("{end}{:x}{number:02x}", std::process::id()));
         link.connect(&server_end, &client_end)?;
         // The route check needs it.
         link.server.forward()?;
@@ -50,8 +68,7 @@ impl Testbed {
             ))?;
         }
 
-        let cores = cores::available()?;
-        Ok(Self {
+        Ok(Lane {
             server: Port {
                 netns: Some(link.server.clone()),
                 interface: server_end,
@@ -61,9 +78,6 @@ impl Testbed {
                 interface: client_end,
             },
             link,
-            core: cores[cores.len() - 1],
-            spare_core: cores[0],
-            disturbed: Cell::new(0),
         })
     }
 

@@ -8,7 +8,7 @@ pub const MAX_SAMPLE: usize = 508;
 pub const TEMPLATES: u32 = 1024;
 pub const BATCHES: u32 = 256;
 pub const BATCH_SIZE: u32 = 4096;
-pub const SAMPLES: u32 = 256;
+pub const SAMPLES: u32 = 32;
 /// A prime, so that the samples come from all templates.
 pub const SAMPLE_EVERY: u32 = 509;
 
@@ -50,7 +50,7 @@ pub struct Sample {
     pub frame: [u8; MAX_SAMPLE],
 }
 
-/// One processor's part of a run.
+/// One processor's part of a turn.
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub struct Progress {
@@ -60,7 +60,9 @@ pub struct Progress {
     /// The number of the next query.
     pub cursor: u32,
     pub template_mask: u32,
-    /// Zero drops the replies, which ends the run.
+    /// Zero drops the replies, which ends the turn.
     pub running: u32,
     pub until_sample: u32,
+    /// The index of the interface whose turn it is. Late replies on the others do not count.
+    pub interface: u64,
 }

@@ -68,6 +68,9 @@ fn client(context: XdpContext) -> u32 {
     };
     // SAFETY: the value is this processor's, and XDP programs do not interrupt each other.
     let progress = unsafe { &mut *progress };
+    if context.ingress_ifindex() as u64 != progress.interface {
+        return XDP_DROP;
+    }
 
     progress.replies += 1;
     // QR, TC, RCODE and ANCOUNT.
@@ -136,7 +139,7 @@ fn sample(context: &XdpContext, slot: u32) -> Option<()> {
     let sample = SAMPLES.get_ptr_mut(slot)?;
     let length = (context.data_end() - context.data()).min(layout::MAX_SAMPLE);
     let length = bounded(length as u64, HEAD, layout::MAX_SAMPLE)? as u32;
-    // SAFETY: the length fits the slot, which is read only once the run is over.
+    // SAFETY: the length fits the slot, which is read only once the turn is over.
     unsafe {
         (*sample).length = length;
         bpf_xdp_load_bytes(context.ctx, 0, (&raw mut (*sample).frame).cast(), length);

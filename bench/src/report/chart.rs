@@ -1,6 +1,7 @@
 //! A bar chart, as an SVG that needs no other file.
 
-use super::findings::{Series, Spread};
+use super::findings::Series;
+use super::statistics::Spread;
 
 const WIDTH: f64 = 760.0;
 const BARS_FROM: f64 = 270.0;

@@ -3,12 +3,15 @@
 use serde::{Serialize, Serializer};
 
 use super::grid::Grid;
+use super::statistics::{Ratio, median};
 use crate::contender::Contender;
 use crate::names::name_of;
 
 #[derive(Default, Serialize)]
 pub struct Findings {
     pub series: Vec<Series>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub comparisons: Vec<Comparison>,
     pub notes: Vec<String>,
     #[serde(skip)]
     pub grids: Vec<Grid>,
@@ -25,10 +28,22 @@ pub struct Series {
     #[serde(serialize_with = "by_name")]
     pub contender: Contender,
     pub unit: Unit,
+    /// The median of each round's turns.
     pub rounds: Vec<f64>,
+    /// What is measured once a round has one turn in each.
+    pub turns: Vec<Vec<f64>>,
 }
 
-#[derive(Clone, Copy, Serialize)]
+/// This build over the other.
+#[derive(Serialize)]
+pub struct Comparison {
+    pub table: String,
+    pub measure: String,
+    #[serde(flatten)]
+    pub ratio: Ratio,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Unit {
     PerSecond,
@@ -36,12 +51,6 @@ pub enum Unit {
     Bytes,
     Count,
     Share,
-}
-
-pub struct Spread {
-    pub least: f64,
-    pub median: f64,
-    pub most: f64,
 }
 
 impl Findings {
@@ -54,19 +63,37 @@ impl Findings {
         unit: Unit,
         value: f64,
     ) {
-        match self.position(table, measure, contender) {
-            Some(index) => self.series[index].rounds.push(value),
-            None => {
-                let (table, measure) = (table.to_owned(), measure.to_owned());
-                self.series.push(Series {
-                    table,
-                    measure,
-                    contender,
-                    unit,
-                    rounds: vec![value],
-                });
-            }
-        }
+        self.record_turns(table, measure, contender, unit, vec![value]);
+    }
+
+    /// Adds one round's values.
+    pub fn record_turns(
+        &mut self,
+        table: &str,
+        measure: &str,
+        contender: Contender,
+        unit: Unit,
+        turns: Vec<f64>,
+    ) {
+        let index = self.position(table, measure, contender).unwrap_or_else(|| {
+            self.series.push(Series {
+                table: table.to_owned(),
+                measure: measure.to_owned(),
+                contender,
+                unit,
+                rounds: Vec::new(),
+                turns: Vec::new(),
+            });
+            self.series.len() - 1
+        });
+        self.series[index].rounds.extend(median(&turns));
+        self.series[index].turns.push(turns);
+    }
+
+    /// Empty if it was not measured.
+    pub fn turns(&self, table: &str, measure: &str, contender: Contender) -> &[Vec<f64>] {
+        self.position(table, measure, contender)
+            .map_or(&[], |index| &self.series[index].turns)
     }
 
     /// Empty if it was not measured.
@@ -92,7 +119,7 @@ impl Findings {
             done.push((table, contender));
             let cell = |measure: &&str| {
                 let series = &self.series[self.position(table, measure, *contender)?];
-                Some(series.unit.show(Spread::of(series.rounds.clone())?.median))
+                Some(series.unit.show(median(&series.rounds)?))
             };
             let cells = measures.iter().map(cell).map(Option::unwrap_or_default);
             grid.row(
@@ -120,40 +147,6 @@ impl Unit {
             Self::Bytes => format!("{} MB", thousands(value / 1e6)),
             Self::Share => format!("{:.0}%", value * 100.0),
             Self::PerSecond | Self::Count => thousands(value),
-        }
-    }
-}
-
-impl Spread {
-    pub fn of(mut values: Vec<f64>) -> Option<Self> {
-        values.sort_by(f64::total_cmp);
-        let (least, most) = (*values.first()?, *values.last()?);
-        let median = values[(values.len() - 1) / 2].midpoint(values[values.len() / 2]);
-        Some(Self {
-            least,
-            median,
-            most,
-        })
-    }
-
-    /// Compares two series round by round, so that a slow spell of the machine counts for both.
-    pub fn by_round(own: &[f64], other: &[f64], compare: fn(f64, f64) -> f64) -> Option<Self> {
-        Self::of(
-            own.iter()
-                .zip(other)
-                .map(|(&own, &other)| compare(own, other))
-                .collect(),
-        )
-    }
-
-    /// Such as `12.3 (11.9–13.0)`.
-    pub fn with_range(&self, decimals: usize) -> String {
-        let [median, least, most] =
-            [self.median, self.least, self.most].map(|x| format!("{x:.decimals$}"));
-        if least == most {
-            median
-        } else {
-            format!("{median} ({least}–{most})")
         }
     }
 }
@@ -188,11 +181,5 @@ mod tests {
             shown,
             ["0", "12", "1,000", "-1,230", "167,000", "2,170,000"]
         );
-    }
-
-    #[test]
-    fn ratios_are_taken_within_each_round() {
-        let ratios = Spread::by_round(&[10.0, 40.0, 30.0], &[1.0, 2.0, 10.0], |a, b| a / b);
-        assert_eq!(ratios.unwrap().with_range(0), "10 (3–20)");
     }
 }

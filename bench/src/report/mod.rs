@@ -3,6 +3,7 @@
 mod chart;
 mod findings;
 mod grid;
+mod statistics;
 
 use std::fs;
 use std::path::Path;
@@ -15,8 +16,9 @@ use serde::Serialize;
 use crate::options::Options;
 
 pub use chart::chart;
-pub use findings::{Findings, Spread, Unit, thousands};
+pub use findings::{Comparison, Findings, Unit, thousands};
 pub use grid::Grid;
+pub use statistics::{Ratio, Spread, by_turn, median};
 
 #[derive(Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -43,7 +45,8 @@ struct Part {
 
 impl Report {
     pub fn new(options: &Options) -> Self {
-        let geofeed = options.table.as_ref().and_then(|path| path.file_name());
+        let geofeed = options.geofeed();
+        let geofeed = geofeed.as_ref().and_then(|path| path.file_name());
         Self {
             format: 1,
             machine: machine(),
@@ -90,7 +93,7 @@ impl Report {
             ..
         } = self;
         let mut blocks = vec![format!(
-            "{machine}; {versions}.\nWorld table: {world_table}. Rounds: {rounds}, of {seconds} s each."
+            "{machine}; {versions}.\nWorld table: {world_table}. Rounds: {rounds}, of {seconds} s for each server and load."
         )];
         if self.quick {
             blocks.push("This was a quick pass on small tables. Its figures mean nothing.".into());

@@ -1,6 +1,6 @@
 //! The control plane: the time to the first answer, a change of one prefix, and memory.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use redirector_lab::{Table, wait_for};
@@ -16,20 +16,22 @@ pub const FIRST_ANSWER: &str = "First answer";
 pub const FIRST_XDP_ANSWER: &str = "First XDP answer";
 pub const COMPLETE: &str = "Start-up complete";
 pub const TOTAL_MEMORY: &str = "Process and maps";
-const PROCESS_MEMORY: &str = "Process";
-const PEAK_MEMORY: &str = "Process at its peak";
+pub const PROCESS_MEMORY: &str = "Process";
+pub const PEAK_MEMORY: &str = "Process at its peak";
 const MAP_MEMORY: &str = "Maps";
-const CHANGE: &str = "One-prefix change";
+pub const CHANGE: &str = "One-prefix change";
 const TRIE_WRITES: &str = "Its trie writes";
 const IMAGE_BYTES: &str = "Its other writes";
+/// In each round. The number is even, so that the table ends as it began.
+const CHANGES: usize = 4;
 
 pub fn run(bench: &Bench) -> Result<Findings> {
     let contenders = [Contender::Indexed, Contender::Gdnsd, Contender::Knot];
-    let race = Race::new(bench, &[Size::World], &contenders, &[]);
+    let race = Race::new(bench, &[Size::World], &contenders, &[])?;
     let mut findings = Findings::default();
     race.each_start(bench, &mut findings, |started, findings| {
         record_start(started, findings)?;
-        record_change(bench, started, findings)
+        record_changes(bench, started, findings)
     })?;
     let times = [
         FIRST_ANSWER,
@@ -50,6 +52,7 @@ pub fn record_start(started: &mut Started, findings: &mut Findings) -> Result<()
         workload,
         server,
         startup,
+        ..
     } = started;
     let (Some(startup), Some(process)) = (startup, server.process()?) else {
         return Ok(());
@@ -82,19 +85,18 @@ pub fn record_start(started: &mut Started, findings: &mut Findings) -> Result<()
     Ok(())
 }
 
-/// Replaces the advertisement's file by one in which one prefix has another target.
-fn record_change(bench: &Bench, started: &Started, findings: &mut Findings) -> Result<()> {
+/// Replaces the advertisement's file by one in which one prefix has another target, and back again.
+pub fn record_changes(bench: &Bench, started: &Started, findings: &mut Findings) -> Result<()> {
     let Started {
         contender,
         workload,
         server,
+        lane,
         ..
     } = started;
     let Some(router) = server.router() else {
         return Ok(());
     };
-    let mut record =
-        |measure, unit, value| findings.record(&workload.name, measure, *contender, unit, value);
 
     let mut table = workload.table.clone();
     let middle = table.routes.len() / 2;
@@ -104,38 +106,42 @@ fn record_change(bench: &Bench, started: &Started, findings: &mut Findings) -> R
         .context("a change needs a table with two targets")?
         .1
         .clone();
-    let mut probe = Probe::new(
-        &bench.testbed.link.client_v4(),
-        prefix.addr(),
-        &Table::target(&new),
-    )?;
-    table.routes[middle].1 = new;
-    let advertisement = table.advertisement();
-    let generation = router.status()?["table"]["generation"].clone();
+    table.routes[middle].1.clone_from(&new);
+    let changed = table.advertisement();
+    let versions = [(&new, &*changed), (&old, workload.advertisement())];
 
-    bench.settle()?;
-    router.write("world.json", advertisement)?;
-    let start = Instant::now();
-    let time = probe.first_answer(|| Ok(()))? - start;
-    eprintln!("      change live after {time:.0?}");
-    record(CHANGE, Unit::Seconds, time.as_secs_f64());
+    let (mut times, mut syncs, mut status) = (Vec::new(), Vec::new(), router.status()?);
+    for (label, advertisement) in versions.into_iter().cycle().take(CHANGES) {
+        let mut probe = Probe::new(&lane.link.client_v4(), prefix.addr(), &Table::target(label))?;
+        bench.settle()?;
+        router.write("world.json", advertisement)?;
+        let start = Instant::now();
+        times.push(probe.first_answer(|| Ok(()))? - start);
 
-    let status = wait_for("the status of the new table", || {
-        let status = router.status()?;
-        ensure!(
-            status["table"]["generation"] != generation,
-            "it shows the old one"
-        );
-        Ok(status)
-    })?;
+        status = wait_for("the status of the new table", || {
+            let next = router.status()?;
+            ensure!(
+                next["table"]["generation"] != status["table"]["generation"],
+                "it shows the old one"
+            );
+            Ok(next)
+        })?;
+        syncs.push(status["xdp"]["last-sync"].clone());
+    }
+    eprintln!("      changes live after {times:.0?}");
+
+    let mut record = |measure, unit, turns| {
+        findings.record_turns(&workload.name, measure, *contender, unit, turns);
+    };
+    let times = times.iter().map(Duration::as_secs_f64).collect();
+    record(CHANGE, Unit::Seconds, times);
     if contender.uses_xdp() {
-        let count = |key: &str| {
-            status["xdp"]["last-sync"][key]
-                .as_f64()
-                .context("no last-sync")
+        let counts = |key: &str| {
+            let counts: Option<Vec<_>> = syncs.iter().map(|sync| sync[key].as_f64()).collect();
+            counts.context("no last-sync")
         };
-        record(TRIE_WRITES, Unit::Count, count("trie-writes")?);
-        record(IMAGE_BYTES, Unit::Bytes, count("image-bytes")?);
+        record(TRIE_WRITES, Unit::Count, counts("trie-writes")?);
+        record(IMAGE_BYTES, Unit::Bytes, counts("image-bytes")?);
     }
     Ok(())
 }

@@ -24,7 +24,7 @@ const CONTENDERS: [Contender; 10] = [
 
 pub fn run(bench: &Bench) -> Result<Findings> {
     // Every query has a cookie, or turning cookies on would cost nothing.
-    let race = Race::new(bench, &[Size::World], &CONTENDERS, &[Load::Cookie]);
+    let race = Race::new(bench, &[Size::World], &CONTENDERS, &[Load::Cookie])?;
     let mut findings = Findings::default();
     race.run(bench, &mut findings, |_, _| Ok(()))?;
     findings.grids.push(race.grid(&findings));

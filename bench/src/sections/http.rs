@@ -12,13 +12,14 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
-use redirector_lab::{Link, Process, Router, Table, address_in, fci, output, scratch_dir};
+use redirector_lab::{Link, Process, Router, Table, address_in, fci, output, scratch_dir, xdp};
 use serde_json::json;
 
 use crate::bench::Bench;
 use crate::contender::Contender::{self, Nginx, Userspace};
 use crate::cores::Usage;
-use crate::report::{Findings, Grid, Spread, Unit, thousands};
+use crate::report::{Findings, Grid, Ratio, Spread, Unit, thousands};
+use crate::testbed::Lane;
 use crate::workload::{HOST, Size, Workload};
 
 const PATH: &str = "/vod/1/movie.mp4?start=10";
@@ -62,14 +63,17 @@ pub fn run(bench: &Bench) -> Result<Findings> {
     let script = dir.path().join("clients.lua");
     fs::write(&script, wrk_script(&clients))?;
 
+    let lane = &bench.testbed.new_lane()?;
+    // Nothing here is sent by XDP_TX, and a program would have veth copy every packet.
+    xdp::detach(&lane.link.client, &lane.client.interface)?;
     let [ours, theirs] = [80, 81].map(|port| SocketAddr::from((Link::SERVER_V4, port)));
-    let _router = start_router(bench, workload, ours)?;
-    let mut nginx = start_nginx(bench, workload, theirs, dir.path())?;
-    nginx.wait_ready(|| check(bench, workload, theirs, &clients[..1]))?;
+    let _router = start_router(bench, lane, workload, ours)?;
+    let mut nginx = start_nginx(bench, lane, workload, theirs, dir.path())?;
+    nginx.wait_ready(|| check(lane, workload, theirs, &clients[..1]))?;
     for address in [ours, theirs] {
-        check(bench, workload, address, &clients[..CHECKED])?;
+        check(lane, workload, address, &clients[..CHECKED])?;
     }
-    bench.testbed.server.pin(bench.testbed.core)?;
+    lane.server.pin(bench.testbed.core)?;
 
     let mut findings = Findings::default();
     let mut servers = [(Userspace, ours), (Nginx, theirs)];
@@ -79,7 +83,7 @@ pub fn run(bench: &Bench) -> Result<Findings> {
         for placement in &PLACEMENTS {
             for (contender, address) in servers {
                 bench.settle()?;
-                let (rate, busy) = wrk(bench, placement, &script, address)?;
+                let (rate, busy) = wrk(bench, lane, placement, &script, address)?;
                 eprintln!(
                     "    round {round}, {}, wrk on {}: {} a second",
                     title(contender),
@@ -105,16 +109,21 @@ fn title(contender: Contender) -> &'static str {
 }
 
 /// A program in the server's namespace that sees one core from its start.
-fn on_one_core(bench: &Bench, program: impl AsRef<std::ffi::OsStr>) -> Command {
-    let mut command = bench.testbed.link.server.command("taskset");
+fn on_one_core(bench: &Bench, lane: &Lane, program: impl AsRef<std::ffi::OsStr>) -> Command {
+    let mut command = lane.link.server.command("taskset");
     command
         .args(["-c", &bench.testbed.core.to_string()])
         .arg(program);
     command
 }
 
-fn start_router(bench: &Bench, workload: &Workload, address: SocketAddr) -> Result<Router> {
-    let mut router = Router::in_netns(&bench.testbed.link.server)?;
+fn start_router(
+    bench: &Bench,
+    lane: &Lane,
+    workload: &Workload,
+    address: SocketAddr,
+) -> Result<Router> {
+    let mut router = Router::in_netns(&lane.link.server)?;
     router.http = address;
     router.binary.clone_from(&bench.options.binary);
     let capabilities = workload
@@ -137,8 +146,8 @@ fn start_router(bench: &Bench, workload: &Workload, address: SocketAddr) -> Resu
         Table::DEFAULT_TARGET
     ))?;
     let mut serve = match &bench.options.binary {
-        Some(binary) => on_one_core(bench, binary),
-        None => on_one_core(bench, redirector_lab::binary()?),
+        Some(binary) => on_one_core(bench, lane, binary),
+        None => on_one_core(bench, lane, redirector_lab::binary()?),
     };
     router.spawn_command(serve.args(["serve", "-c"]).arg(router.config_path()))?;
     router.wait_ready()?;
@@ -147,6 +156,7 @@ fn start_router(bench: &Bench, workload: &Workload, address: SocketAddr) -> Resu
 
 fn start_nginx(
     bench: &Bench,
+    lane: &Lane,
     workload: &Workload,
     address: SocketAddr,
     dir: &Path,
@@ -173,7 +183,7 @@ fn start_nginx(
         Table::DEFAULT_TARGET
     );
     fs::write(dir.join("nginx.conf"), config)?;
-    let mut nginx = on_one_core(bench, "nginx");
+    let mut nginx = on_one_core(bench, lane, "nginx");
     Process::spawn(
         "nginx",
         nginx
@@ -183,16 +193,8 @@ fn start_nginx(
 }
 
 /// Fails unless the server gives these clients the model's targets.
-fn check(
-    bench: &Bench,
-    workload: &Workload,
-    address: SocketAddr,
-    clients: &[IpAddr],
-) -> Result<()> {
-    let stream = bench
-        .testbed
-        .client
-        .enter(|| Ok(TcpStream::connect(address)?))?;
+fn check(lane: &Lane, workload: &Workload, address: SocketAddr, clients: &[IpAddr]) -> Result<()> {
+    let stream = lane.client.enter(|| Ok(TcpStream::connect(address)?))?;
     let mut lines = BufReader::new(&stream).lines().map_while(Result::ok);
     for &client in clients {
         let request =
@@ -223,6 +225,7 @@ fn wrk_script(clients: &[IpAddr]) -> String {
 /// Returns redirects a second, and how busy the server's core was.
 fn wrk(
     bench: &Bench,
+    lane: &Lane,
     placement: &Placement,
     script: &Path,
     address: SocketAddr,
@@ -232,10 +235,10 @@ fn wrk(
         false => bench.testbed.spare_core,
     };
     // Each end of the link works on the core of the program that it receives for.
-    bench.testbed.client.pin(core)?;
+    lane.client.pin(core)?;
     // wrk counts in whole seconds.
     let seconds = (2 * bench.options.duration()).as_secs().max(1);
-    let mut wrk = bench.testbed.link.client.command("taskset");
+    let mut wrk = lane.link.client.command("taskset");
     wrk.args(["-c", &core.to_string(), "wrk", "-t1", "-c", CONNECTIONS])
         .args([
             format!("-d{seconds}"),
@@ -273,13 +276,13 @@ fn grid(findings: &Findings, table: &str) -> Grid {
                 .map(|spread| unit.show(spread.median))
                 .unwrap_or_default()
         };
-        let rates = [contender, Nginx].map(|of| findings.rounds(table, placement.rate, of));
-        let times = Spread::by_round(rates[0], rates[1], |own, other| own / other);
+        let rates = [contender, Nginx].map(|of| findings.turns(table, placement.rate, of));
+        let times = Ratio::of(rates[0], rates[1]);
         grid.row([
             placement.title.to_owned(),
             title(contender).to_owned(),
             median(placement.rate, Unit::PerSecond),
-            times.map(|times| times.with_range(2)).unwrap_or_default(),
+            times.map(|times| times.show(2)).unwrap_or_default(),
             median(placement.busy, Unit::Share),
         ]);
     }

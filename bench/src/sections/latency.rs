@@ -11,6 +11,7 @@ use crate::contender::Contender::{Gdnsd, Indexed, Knot, Reflector, Userspace};
 use crate::cores::Usage;
 use crate::race::{Race, Started};
 use crate::report::{Findings, Spread, Unit};
+use crate::testbed::Lane;
 use crate::traffic::{Load, Queries};
 use crate::workload::Size;
 
@@ -23,10 +24,9 @@ const STEADY_RATE: &str = "20000";
 
 pub fn run(bench: &Bench) -> Result<Findings> {
     let contenders = [Reflector, Indexed, Gdnsd, Userspace, Knot];
-    let race = Race::new(bench, &[Size::World], &contenders, &[]);
+    let race = Race::new(bench, &[Size::World], &contenders, &[])?;
     let (mut findings, dir) = (Findings::default(), scratch_dir()?);
-    for &size in &race.tables {
-        let workload = bench.workload(size)?;
+    for workload in &race.workloads {
         let mut queries = Queries::new(Load::Ecs4, workload, Default::default());
         let mut file = Vec::new();
         for _ in 0..if bench.options.quick { 1000 } else { 500_000 } {
@@ -74,17 +74,18 @@ fn measure(
         contender,
         workload,
         server,
+        lane,
         ..
     } = started;
     let mut record =
         |measure, unit, value| findings.record(&workload.name, measure, *contender, unit, value);
     let testbed = &bench.testbed;
     server.pin(testbed.core)?;
-    testbed.client.pin(testbed.spare_core)?;
+    lane.client.pin(testbed.spare_core)?;
     bench.settle()?;
 
     let usage = [Usage::now(testbed.core)?, Usage::now(testbed.spare_core)?];
-    let printed = dnsperf(bench, file, &[])?;
+    let printed = dnsperf(bench, lane, file, &[])?;
     let rate = figure(&printed, "Queries per second:")?;
     eprintln!("      {rate:.0} a second");
     record(SERVER_BUSY, Unit::Share, usage[0].busy_since()?);
@@ -92,7 +93,7 @@ fn measure(
     record(RATE, Unit::PerSecond, rate);
     record(LOST, Unit::Count, figure(&printed, "Queries lost:")?);
 
-    let printed = dnsperf(bench, file, &["-v", "-Q", STEADY_RATE])?;
+    let printed = dnsperf(bench, lane, file, &["-v", "-Q", STEADY_RATE])?;
     let replies = printed.lines().filter(|line| line.starts_with("> NOERROR"));
     let mut times: Vec<f64> = replies
         .filter_map(|line| line.rsplit(' ').next()?.parse().ok())
@@ -109,9 +110,9 @@ fn measure(
     Ok(())
 }
 
-fn dnsperf(bench: &Bench, file: &Path, arguments: &[&str]) -> Result<String> {
+fn dnsperf(bench: &Bench, lane: &Lane, file: &Path, arguments: &[&str]) -> Result<String> {
     let seconds = bench.options.duration().as_secs_f64().to_string();
-    let mut command = bench.testbed.link.client.command("taskset");
+    let mut command = lane.link.client.command("taskset");
     command
         .args([
             "--cpu-list",

@@ -1,5 +1,6 @@
 //! The parts of the benchmark. A new one is a module and a line in [`ALL`].
 
+mod compare;
 mod control;
 mod features;
 mod fleet;
@@ -16,8 +17,16 @@ use crate::bench::Bench;
 use crate::options::Options;
 use crate::report::Findings;
 
+/// Runs only with `--against`.
+const COMPARE: &str = "compare";
+
 /// Scale is last, since its table is the slowest to free.
 pub const ALL: &[Section] = &[
+    Section {
+        name: COMPARE,
+        title: "This build against another",
+        run: compare::run,
+    },
     Section {
         name: "throughput",
         title: "Answers on one core",
@@ -73,6 +82,8 @@ pub struct Section {
 
 pub fn chosen(options: &Options) -> impl Iterator<Item = &'static Section> {
     let only = &options.only;
-    ALL.iter()
-        .filter(|section| only.is_empty() || only.iter().any(|name| name == section.name))
+    ALL.iter().filter(|section| match only.is_empty() {
+        true => (section.name == COMPARE) == options.against.is_some(),
+        false => only.iter().any(|name| name == section.name),
+    })
 }

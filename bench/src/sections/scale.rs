@@ -7,7 +7,7 @@ use crate::bench::Bench;
 use crate::contender::Contender::{Gdnsd, Indexed, Reflector};
 use crate::names::name_of;
 use crate::race::Race;
-use crate::report::{Findings, Grid, Spread};
+use crate::report::{Findings, Grid, Ratio};
 use crate::traffic::Load;
 use crate::workload::Size;
 
@@ -18,7 +18,7 @@ pub fn run(bench: &Bench) -> Result<Findings> {
         &tables,
         &[Reflector, Indexed, Gdnsd],
         &[Load::Ecs4, Load::Ecs6],
-    );
+    )?;
     let mut findings = Findings::default();
     race.run(bench, &mut findings, control::record_start)?;
     findings.grids.push(race.grid(&findings));
@@ -40,8 +40,8 @@ pub fn run(bench: &Bench) -> Result<Findings> {
         .filter(|&&contender| contender != Reflector)
     {
         let factor = |measure: &&str| {
-            let rounds = |size| findings.rounds(&name_of(size), measure, contender);
-            let factor = Spread::by_round(rounds(Size::Tenfold), rounds(Size::World), |a, b| a / b);
+            let turns = |size| findings.turns(&name_of(size), measure, contender);
+            let factor = Ratio::of(turns(Size::Tenfold), turns(Size::World));
             factor
                 .map(|factor| format!("{:.2}×", factor.median))
                 .unwrap_or_default()
@@ -52,7 +52,8 @@ pub fn run(bench: &Bench) -> Result<Findings> {
                 .chain(measures.iter().map(factor)),
         );
     }
-    if race.tables.contains(&Size::World) && race.tables.contains(&Size::Tenfold) {
+    let tables = bench.options.tables(&tables);
+    if tables.contains(&Size::World) && tables.contains(&Size::Tenfold) {
         findings.grids.push(growth);
     }
     Ok(findings)

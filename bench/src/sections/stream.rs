@@ -25,7 +25,7 @@ const MEMORY: &str = "Process and maps, streaming";
 const PATCHES: usize = 5;
 
 pub fn run(bench: &Bench) -> Result<Findings> {
-    let mut race = Race::new(bench, &[Size::World], &[Contender::Indexed], &[]);
+    let mut race = Race::new(bench, &[Size::World], &[Contender::Indexed], &[])?;
     race.contenders.retain(|contender| contender.is_ours());
     let mut findings = Findings::default();
     race.each_start(bench, &mut findings, |started, findings| {
@@ -41,8 +41,8 @@ pub fn run(bench: &Bench) -> Result<Findings> {
 }
 
 fn record_patches(bench: &Bench, started: &mut Started, findings: &mut Findings) -> Result<()> {
-    let (workload, client) = (started.workload, bench.testbed.link.client_v4());
-    let mut stream = restart_on_a_stream(bench, started)?;
+    let (workload, client) = (started.workload, started.lane.link.client_v4());
+    let mut stream = restart_on_a_stream(started)?;
     let first = workload.table.routes[0].0.addr();
     Probe::new(&client, first, workload.model.target(first))?.first_answer(|| Ok(()))?;
 
@@ -107,8 +107,8 @@ fn record_patches(bench: &Bench, started: &mut Started, findings: &mut Findings)
 }
 
 /// Starts the router again with an ALTO server as its source, and sends the table in full.
-fn restart_on_a_stream(bench: &Bench, started: &mut Started) -> Result<TcpStream> {
-    let listener = (bench.testbed.server).enter(|| Ok(TcpListener::bind("127.0.0.1:0")?))?;
+fn restart_on_a_stream(started: &mut Started) -> Result<TcpStream> {
+    let listener = (started.lane.server).enter(|| Ok(TcpListener::bind("127.0.0.1:0")?))?;
     listener.set_nonblocking(true)?;
     let router = started.server.router().context("not ours")?;
     let source = format!("alto = \"http://{}/\"", listener.local_addr()?);

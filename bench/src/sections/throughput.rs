@@ -16,7 +16,7 @@ pub fn run(bench: &Bench) -> Result<Findings> {
         &[Size::World],
         &contenders,
         &[Ecs4, Ecs6, NoEcs, Ipv6, Mix],
-    );
+    )?;
     let mut findings = Findings::default();
     race.run(bench, &mut findings, |_, _| Ok(()))?;
     findings.grids.push(race.grid(&findings));

@@ -1,6 +1,7 @@
 //! The contenders: how they start, and what they use.
 
 mod probe;
+mod recursive;
 mod server;
 
 pub use probe::Probe;

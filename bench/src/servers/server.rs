@@ -7,16 +7,17 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use redirector_lab::dns::Client;
 use redirector_lab::peers::{self, Peer, Setup};
 use redirector_lab::{Bpffs, Link, Process, Router, Signal};
 
 use super::probe::Probe;
+use super::recursive;
 use crate::contender::Contender;
 use crate::cores;
 use crate::options::Options;
 use crate::port::Port;
-use crate::testbed::Testbed;
-use crate::traffic::{Reflector, Run};
+use crate::traffic::Reflector;
 use crate::workload::{Workload, ZONE};
 
 const LONGEST_START: Duration = Duration::from_secs(120);
@@ -35,6 +36,7 @@ enum Kind {
     Ours {
         router: Box<Router>,
         _bpffs: Bpffs,
+        _dcdn: Option<Box<Router>>,
     },
     Peer(Box<Peer>),
 }
@@ -45,6 +47,12 @@ pub struct Startup {
     pub first_xdp_answer: Option<Duration>,
     /// When redirector has filled its trie too, and reports that it is ready.
     pub complete: Option<Duration>,
+}
+
+pub struct Answered {
+    by_xdp: u64,
+    by_userspace: u64,
+    all_counters: String,
 }
 
 impl Server {
@@ -76,14 +84,22 @@ impl Server {
             _ => {
                 let mut router = netns.map_or_else(Router::on_loopback, Router::in_netns)?;
                 router.dns = listen.to_vec();
-                router.binary.clone_from(&options.binary);
+                router.binary = match contender {
+                    Contender::OtherBuild => {
+                        Some(options.against.clone().context("give --against")?)
+                    }
+                    _ => options.binary.clone(),
+                };
                 let bpffs = Bpffs::new()?;
                 let pin_dir = bpffs.path().join("redirector");
                 router.configure(&contender.config(workload, &port.interface, &pin_dir))?;
                 router.write("world.json", workload.advertisement())?;
+                let dcdn = (contender == Contender::Recursive)
+                    .then(|| recursive::start_dcdn(&router, port, workload));
                 Kind::Ours {
                     router: router.into(),
                     _bpffs: bpffs,
+                    _dcdn: dcdn.transpose()?.map(Box::new),
                 }
             }
         };
@@ -95,10 +111,9 @@ impl Server {
     }
 
     /// Starts it on all cores, and times it up to its first right answer. The reflector has none.
-    pub fn start(&mut self, testbed: &Testbed, workload: &Workload) -> Result<Option<Startup>> {
+    pub fn start(&mut self, client: &Client, workload: &Workload) -> Result<Option<Startup>> {
         let address = workload.table.routes[0].0.addr();
-        let client = testbed.link.client_v4();
-        let mut probe = Probe::new(&client, address, workload.model.target(address))?;
+        let mut probe = Probe::new(client, address, workload.model.target(address))?;
         let uses_xdp = self.contender.uses_xdp();
 
         let start = Instant::now();
@@ -127,6 +142,9 @@ impl Server {
             }
             complete = Some(start.elapsed());
             router.wait_ready()?;
+        }
+        if self.contender == Contender::Recursive {
+            recursive::fill_cache(client, workload)?;
         }
         Ok(Some(Startup {
             first_answer,
@@ -157,25 +175,33 @@ impl Server {
         )
     }
 
-    /// Runs a load, and fails if ours should have answered from XDP and did not.
-    pub fn prove(&self, load: impl FnOnce() -> Result<Run>) -> Result<Run> {
+    /// Its counters, if it is ours and should answer from XDP.
+    pub fn answered(&self) -> Result<Option<Answered>> {
         let Some(router) = self.router().filter(|_| self.contender.uses_xdp()) else {
-            return load();
+            return Ok(None);
         };
-        let answered = || -> Result<_> {
-            let counters = &router.status()?["counters"];
-            let count = |path: &str| counters[path]["answered"].as_u64().context("no counters");
-            Ok((count("xdp")?, count("userspace")?, counters.to_string()))
+        let counters = &router.status()?["counters"];
+        let count = |path: &str| counters[path]["answered"].as_u64().context("no counters");
+        Ok(Some(Answered {
+            by_xdp: count("xdp")?,
+            by_userspace: count("userspace")?,
+            all_counters: counters.to_string(),
+        }))
+    }
+
+    /// Fails unless XDP gave all the replies since `before`.
+    pub fn prove_xdp(&self, before: Option<Answered>, replies: u64) -> Result<()> {
+        let Some((before, after)) = before.zip(self.answered()?) else {
+            return Ok(());
         };
-        let (before, run, after) = (answered()?, load()?, answered()?);
-        let (by_xdp, by_userspace) = (after.0 - before.0, after.1 - before.1);
+        let by_xdp = after.by_xdp - before.by_xdp;
+        let by_userspace = after.by_userspace - before.by_userspace;
         ensure!(
-            by_xdp >= run.replies && by_userspace == 0,
-            "XDP gave {by_xdp} of {} replies, and userspace {by_userspace}: {}",
-            run.replies,
-            after.2
+            by_xdp >= replies && by_userspace == 0,
+            "XDP gave {by_xdp} of {replies} replies, and userspace {by_userspace}: {}",
+            after.all_counters
         );
-        Ok(run)
+        Ok(())
     }
 
     /// The size of its BPF maps: by the kernel's account or its own, whichever is more.

@@ -8,4 +8,4 @@ mod xdp;
 
 pub use check::Scrutiny;
 pub use load::{Load, Queries};
-pub use xdp::{Generator, Reflector, Run};
+pub use xdp::{Generator, Pace, Reflector};

@@ -8,19 +8,21 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use aya::maps::{Array, MapData, PerCpuArray};
-use aya::programs::{Xdp, XdpMode};
+use aya::programs::{Xdp, XdpMode, xdp::XdpLink};
 use aya::{Ebpf, Pod};
+use nix::net::if_::if_nametoindex;
 use redirector_lab::frame::Wire;
 use redirector_lab::{Model, wait_within, xdp};
 
 use super::check::{Scrutiny, check};
 use super::layout::{self, Batch, Progress, Sample, Template, Variation};
 use super::load::{Queries, Shape};
-use crate::testbed::Port;
+use crate::port::Port;
 
 /// The first frames are padded so that their buffers have the tailroom that a NIC's would.
 const SEED_LENGTH: usize = 1000;
-const WARM_UP: Duration = Duration::from_millis(100);
+/// After this long without a reply, the rest of a turn's queries count as lost.
+const SILENCE: Duration = Duration::from_millis(20);
 const PATIENCE: Duration = Duration::from_secs(10);
 
 // SAFETY: these are `repr(C)`, of integers alone, without padding.
@@ -55,6 +57,31 @@ pub struct Generator {
     samples: Array<MapData, Sample>,
     shapes: Vec<Shape>,
     seeds: Vec<Vec<u8>>,
+}
+
+/// A generator's program on one interface, which keeps all replies from the sockets behind it.
+pub struct Hookup {
+    port: Port,
+    index: u32,
+    wire: Wire,
+    link: Option<XdpLink>,
+}
+
+impl Drop for Hookup {
+    fn drop(&mut self) {
+        self.link = None;
+        if let Some(netns) = &self.port.netns {
+            let _ = xdp::pass_all(netns, &self.port.interface);
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Pace {
+    /// Queries that are under way at any time.
+    pub in_flight: u32,
+    pub warm_up: Duration,
+    pub measured: Duration,
 }
 
 /// What one measurement saw.
@@ -119,11 +146,29 @@ impl Generator {
         })
     }
 
-    /// Keeps `in_flight` queries going round for `duration`, and checks the replies.
+    /// Attaching takes as long as a turn, so the program stays on every interface that has turns.
+    pub fn hook_up(&mut self, port: &Port) -> Result<Hookup> {
+        let client = program(&mut self.programs, "client")?;
+        // On the lab's veth, the client takes the place of the program that is there.
+        if let Some(netns) = &port.netns {
+            xdp::detach(netns, &port.interface)?;
+        }
+        port.enter(|| {
+            let link = client.attach(&port.interface, XdpMode::Driver)?;
+            Ok(Hookup {
+                port: port.clone(),
+                index: if_nametoindex(port.interface.as_str())?,
+                wire: Wire::open_for_sending(&port.interface)?,
+                link: Some(client.take_link(link)?),
+            })
+        })
+    }
+
+    /// Keeps queries going round on one interface, and checks the replies.
     pub fn run(
         &mut self,
-        port: &Port,
-        (in_flight, duration): (u32, Duration),
+        hookup: &Hookup,
+        pace: Pace,
         (model, scrutiny): (&Model, Scrutiny),
     ) -> Result<Run> {
         let empty = Sample {
@@ -131,36 +176,20 @@ impl Generator {
             frame: [0; layout::MAX_SAMPLE],
         };
         (0..layout::SAMPLES).try_for_each(|slot| self.samples.set(slot, empty, 0))?;
-        self.reset(true)?;
-        let client = program(&mut self.programs, "client")?;
-        // On the lab's veth, the client takes the place of the program that is there.
-        if let Some(netns) = &port.netns {
-            xdp::detach(netns, &port.interface)?;
-        }
-        let (link, wire) = port.enter(|| {
-            let link = client.attach(&port.interface, XdpMode::Driver)?;
-            Ok((
-                client.take_link(link)?,
-                Wire::open_for_sending(&port.interface)?,
-            ))
-        })?;
+        self.reset(hookup, true)?;
 
         self.seeds
             .iter()
             .cycle()
-            .take(in_flight as usize)
-            .try_for_each(|seed| wire.send(seed))?;
-        thread::sleep(WARM_UP);
+            .take(pace.in_flight as usize)
+            .try_for_each(|seed| hookup.wire.send(seed))?;
+        thread::sleep(pace.warm_up);
         self.wait_for_more_than(0)?;
         let (start, before) = (Instant::now(), self.totals()?.replies);
-        thread::sleep(duration);
+        thread::sleep(pace.measured);
         self.wait_for_more_than(before)?;
         let (elapsed, after) = (start.elapsed(), self.totals()?);
-        let in_flight = self.drain()?;
-        drop(link);
-        if let Some(netns) = &port.netns {
-            xdp::pass_all(netns, &port.interface)?;
-        }
+        let in_flight = self.drain(hookup, pace.in_flight.into())?;
 
         self.check_samples(model, scrutiny)?;
         let unanswered = after.without_answer;
@@ -185,16 +214,17 @@ impl Generator {
     }
 
     /// Stops asking, and counts the replies that still come.
-    fn drain(&mut self) -> Result<u64> {
-        self.reset(false)?;
-        let mut count = 0;
-        loop {
-            thread::sleep(Duration::from_millis(20));
+    fn drain(&mut self, hookup: &Hookup, sent: u64) -> Result<u64> {
+        self.reset(hookup, false)?;
+        let (mut count, mut heard) = (0, Instant::now());
+        while count < sent && heard.elapsed() < SILENCE {
+            thread::sleep(Duration::from_millis(1));
             let before = std::mem::replace(&mut count, self.totals()?.replies);
-            if count == before {
-                return Ok(count);
+            if count != before {
+                heard = Instant::now();
             }
         }
+        Ok(count)
     }
 
     fn check_samples(&self, model: &Model, scrutiny: Scrutiny) -> Result<()> {
@@ -215,10 +245,12 @@ impl Generator {
         Ok(())
     }
 
-    fn reset(&mut self, running: bool) -> Result<()> {
+    fn reset(&mut self, hookup: &Hookup, running: bool) -> Result<()> {
         let cores = aya::util::nr_cpus().map_err(|(_, error)| error)? as u32;
-        let progress = (0..cores).map(|core| Progress {
-            cursor: layout::BATCHES * layout::BATCH_SIZE / cores * core,
+        let progress = (0..cores).map(|_| Progress {
+            // A turn is too short for all the queries, so each starts somewhere else.
+            cursor: fastrand::u32(..layout::BATCHES * layout::BATCH_SIZE),
+            interface: hookup.index.into(),
             template_mask: self.shapes.len() as u32 - 1,
             running: running.into(),
             ..Progress::default()

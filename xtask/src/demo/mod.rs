@@ -37,7 +37,10 @@ fn router() -> Result<PathBuf> {
     eprintln!("Building redirector, which takes about three minutes the first time");
     // With xtask among the packages, the libraries keep the features that they were just built with.
     let packages = ["--package=redirector-user", "--package=xtask"];
-    build_binary("redirector", &[&packages[..], &["--bin=redirector"]].concat())
+    build_binary(
+        "redirector",
+        &[&packages[..], &["--bin=redirector"]].concat(),
+    )
 }
 
 /// Copies the example's files, so that its state and our changes stay out of the checkout.
