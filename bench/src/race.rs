@@ -66,7 +66,18 @@ impl<'a> Race<'a> {
         &self,
         bench: &Bench,
         findings: &mut Findings,
+        after_start: impl FnMut(&mut Started, &mut Findings) -> Result<()>,
+    ) -> Result<()> {
+        self.run_with(bench, findings, after_start, |_, _| Ok(()))
+    }
+
+    /// The same, and `before_loads` may record more about them all, while they have every core.
+    pub fn run_with(
+        &self,
+        bench: &Bench,
+        findings: &mut Findings,
         mut after_start: impl FnMut(&mut Started, &mut Findings) -> Result<()>,
+        mut before_loads: impl FnMut(&[Started], &mut Findings) -> Result<()>,
     ) -> Result<()> {
         let mut heats = Vec::new();
         for &load in &self.loads {
@@ -86,6 +97,7 @@ impl<'a> Race<'a> {
                     Ok(())
                 },
             )?;
+            before_loads(&field, findings)?;
 
             let mut counts = Vec::new();
             for started in &mut field {

@@ -27,10 +27,12 @@ pub fn run(bench: &Bench) -> Result<Findings> {
         ..Race::new(bench, &[Size::World], &[], &LOADS)?
     };
     let mut findings = Findings::default();
-    race.run(bench, &mut findings, |started, findings| {
-        control::record_start(started, findings)?;
-        control::record_changes(bench, started, findings)
-    })?;
+    race.run_with(
+        bench,
+        &mut findings,
+        control::record_start,
+        |field, findings| control::record_changes(bench, field, findings),
+    )?;
 
     let mut grid = Grid::new(&[
         "Table",
@@ -77,7 +79,7 @@ pub fn run(bench: &Bench) -> Result<Findings> {
     Ok(findings)
 }
 
-/// Says nothing while the interval holds 1.
+/// Says nothing unless the whole interval is over 1% from 1: equal builds' memory differs by half that.
 fn verdict(ratio: &Ratio, unit: Unit) -> &'static str {
     let (below, above) = match unit {
         Unit::PerSecond => ("slower", "faster"),
@@ -85,8 +87,8 @@ fn verdict(ratio: &Ratio, unit: Unit) -> &'static str {
         _ => ("smaller", "larger"),
     };
     match ratio.interval {
-        Some([_, high]) if high < 1.0 => below,
-        Some([low, _]) if low > 1.0 => above,
+        Some([_, high]) if high < 0.99 => below,
+        Some([low, _]) if low > 1.01 => above,
         _ => "",
     }
 }
@@ -105,6 +107,7 @@ mod tests {
         assert_eq!(of(Some([0.85, 0.95]), Unit::Seconds), "faster");
         assert_eq!(of(Some([1.05, 1.15]), Unit::Bytes), "larger");
         assert_eq!(of(Some([0.8, 1.01]), Unit::PerSecond), "");
+        assert_eq!(of(Some([0.993, 0.997]), Unit::Bytes), "");
         assert_eq!(of(None, Unit::PerSecond), "");
     }
 }

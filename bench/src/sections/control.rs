@@ -1,9 +1,11 @@
 //! The control plane: the time to the first answer, a change of one prefix, and memory.
 
-use std::time::{Duration, Instant};
+use std::net::IpAddr;
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use redirector_lab::{Table, wait_for};
+use redirector_lab::{Router, Table, wait_for};
+use serde_json::Value;
 
 use crate::bench::Bench;
 use crate::contender::Contender;
@@ -23,7 +25,7 @@ pub const CHANGE: &str = "One-prefix change";
 const TRIE_WRITES: &str = "Its trie writes";
 const IMAGE_BYTES: &str = "Its other writes";
 /// In each round. The number is even, so that the table ends as it began.
-const CHANGES: usize = 4;
+const CHANGES: usize = 6;
 
 pub fn run(bench: &Bench) -> Result<Findings> {
     let contenders = [Contender::Indexed, Contender::Gdnsd, Contender::Knot];
@@ -31,7 +33,7 @@ pub fn run(bench: &Bench) -> Result<Findings> {
     let mut findings = Findings::default();
     race.each_start(bench, &mut findings, |started, findings| {
         record_start(started, findings)?;
-        record_changes(bench, started, findings)
+        record_changes(bench, std::slice::from_ref(started), findings)
     })?;
     let times = [
         FIRST_ANSWER,
@@ -85,63 +87,95 @@ pub fn record_start(started: &mut Started, findings: &mut Findings) -> Result<()
     Ok(())
 }
 
-/// Replaces the advertisement's file by one in which one prefix has another target, and back again.
-pub fn record_changes(bench: &Bench, started: &Started, findings: &mut Findings) -> Result<()> {
-    let Started {
-        contender,
-        workload,
-        server,
-        lane,
-        ..
-    } = started;
-    let Some(router) = server.router() else {
-        return Ok(());
-    };
+/// Changes one prefix in each of ours, and changes it back. They take turns, as under a load.
+pub fn record_changes(bench: &Bench, field: &[Started], findings: &mut Findings) -> Result<()> {
+    let ours = field
+        .iter()
+        .filter_map(|started| Some(Changes::new(started, started.server.router()?)));
+    let mut all: Vec<_> = ours.collect::<Result<_>>()?;
+    for _ in 0..CHANGES {
+        fastrand::shuffle(&mut all);
+        all.iter_mut().try_for_each(|changes| changes.next(bench))?;
+    }
+    all.into_iter()
+        .try_for_each(|changes| changes.record(findings))
+}
 
-    let mut table = workload.table.clone();
-    let middle = table.routes.len() / 2;
-    let (prefix, old) = table.routes[middle].clone();
-    let other = table.routes.iter().find(|route| route.1 != old);
-    let new = other
-        .context("a change needs a table with two targets")?
-        .1
-        .clone();
-    table.routes[middle].1.clone_from(&new);
-    let changed = table.advertisement();
-    let versions = [(&new, &*changed), (&old, workload.advertisement())];
+/// Replaces a router's advertisement, by turns, with one in which one prefix has another target.
+struct Changes<'a> {
+    started: &'a Started<'a>,
+    router: &'a Router,
+    address: IpAddr,
+    /// The prefix's label, and the whole file: changed, then as it was.
+    versions: [(String, String); 2],
+    status: Value,
+    times: Vec<f64>,
+    syncs: Vec<Value>,
+}
 
-    let (mut times, mut syncs, mut status) = (Vec::new(), Vec::new(), router.status()?);
-    for (label, advertisement) in versions.into_iter().cycle().take(CHANGES) {
-        let mut probe = Probe::new(&lane.link.client_v4(), prefix.addr(), &Table::target(label))?;
+impl<'a> Changes<'a> {
+    fn new(started: &'a Started, router: &'a Router) -> Result<Self> {
+        let mut table = started.workload.table.clone();
+        let middle = table.routes.len() / 2;
+        let (prefix, old) = table.routes[middle].clone();
+        let other = table.routes.iter().find(|route| route.1 != old);
+        let new = other
+            .context("a change needs a table with two targets")?
+            .1
+            .clone();
+        table.routes[middle].1.clone_from(&new);
+        let original = started.workload.advertisement().to_owned();
+        Ok(Self {
+            started,
+            router,
+            address: prefix.addr(),
+            versions: [(new, table.advertisement()), (old, original)],
+            status: router.status()?,
+            times: Vec::new(),
+            syncs: Vec::new(),
+        })
+    }
+
+    fn next(&mut self, bench: &Bench) -> Result<()> {
+        let (label, advertisement) = &self.versions[self.times.len() % 2];
+        let client = self.started.lane.link.client_v4();
+        let mut probe = Probe::new(&client, self.address, &Table::target(label))?;
         bench.settle()?;
-        router.write("world.json", advertisement)?;
+        self.router.write("world.json", advertisement)?;
         let start = Instant::now();
-        times.push(probe.first_answer(|| Ok(()))? - start);
+        let time = probe.first_answer(|| Ok(()))? - start;
+        self.times.push(time.as_secs_f64());
 
-        status = wait_for("the status of the new table", || {
-            let next = router.status()?;
+        self.status = wait_for("the status of the new table", || {
+            let status = self.router.status()?;
             ensure!(
-                next["table"]["generation"] != status["table"]["generation"],
+                status["table"]["generation"] != self.status["table"]["generation"],
                 "it shows the old one"
             );
-            Ok(next)
+            Ok(status)
         })?;
-        syncs.push(status["xdp"]["last-sync"].clone());
+        self.syncs.push(self.status["xdp"]["last-sync"].clone());
+        Ok(())
     }
-    eprintln!("      changes live after {times:.0?}");
 
-    let mut record = |measure, unit, turns| {
-        findings.record_turns(&workload.name, measure, *contender, unit, turns);
-    };
-    let times = times.iter().map(Duration::as_secs_f64).collect();
-    record(CHANGE, Unit::Seconds, times);
-    if contender.uses_xdp() {
-        let counts = |key: &str| {
-            let counts: Option<Vec<_>> = syncs.iter().map(|sync| sync[key].as_f64()).collect();
-            counts.context("no last-sync")
-        };
-        record(TRIE_WRITES, Unit::Count, counts("trie-writes")?);
-        record(IMAGE_BYTES, Unit::Bytes, counts("image-bytes")?);
+    fn record(self, findings: &mut Findings) -> Result<()> {
+        let (contender, table) = (self.started.contender, &self.started.workload.name);
+        eprintln!(
+            "      changes live after {:.3?} s: {}",
+            self.times,
+            contender.title()
+        );
+        findings.record_turns(table, CHANGE, contender, Unit::Seconds, self.times);
+        if contender.uses_xdp() {
+            for (measure, unit, key) in [
+                (TRIE_WRITES, Unit::Count, "trie-writes"),
+                (IMAGE_BYTES, Unit::Bytes, "image-bytes"),
+            ] {
+                let counts: Option<_> = self.syncs.iter().map(|sync| sync[key].as_f64()).collect();
+                let counts = counts.context("no last-sync")?;
+                findings.record_turns(table, measure, contender, unit, counts);
+            }
+        }
+        Ok(())
     }
-    Ok(())
 }
