@@ -8,7 +8,7 @@ use redirector_routing::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::edition::Label;
+use super::raw::Label;
 use crate::live::{
     Reports,
     state::{Kind, Store},
@@ -55,7 +55,7 @@ pub fn set_retired(state: &mut DcdnState, retired: bool) {
     }
 }
 
-/// When a stored edition was last vouched for.
+/// When a stored version was last vouched for.
 pub fn last_checked(store: &Store, dcdn: &str, label: &Label, reports: &Reports) -> u64 {
     let check = store.read::<Check>(CHECKS, dcdn, reports);
     let check = check.filter(|check| check.meta.version == label.version);

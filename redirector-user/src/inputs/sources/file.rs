@@ -7,45 +7,48 @@ use redirector_routing::file::read_bytes;
 
 use super::{
     context::blocking,
-    edition::{Edition, as_text},
-    slot::Slot,
+    intake::Intake,
+    raw::{RawAdvertisement, as_text},
     watch::Watcher,
 };
 
-pub async fn follow(slot: &Arc<Slot>, path: &Path, watcher: &Arc<Watcher>) {
+pub async fn follow(intake: &Arc<Intake>, path: &Path, watcher: &Arc<Watcher>) {
     let mut watch = watcher.watch(vec![path.to_owned()]);
-    let mut outcome = catch_up(slot, path).await;
+    let mut outcome = catch_up(intake, path).await;
     loop {
         if let Err(cause) = outcome {
-            slot.fail(&cause);
+            intake.fail(&cause);
         }
         watch.changed().await;
-        outcome = take_change(slot, path).await;
+        outcome = take_change(intake, path).await;
     }
 }
 
 /// The start leaves the storing of what it read to us, and the file may have changed since.
-async fn catch_up(slot: &Arc<Slot>, path: &Path) -> anyhow::Result<()> {
-    let (source, path) = (slot.source.clone(), path.to_owned());
-    let read = move || read_bytes(&path).map(|bytes| Edition::new(source, bytes));
-    let edition = blocking(read).await?;
-    if slot
-        .held()
-        .is_some_and(|held| held.label.version == edition.label.version)
+async fn catch_up(intake: &Arc<Intake>, path: &Path) -> anyhow::Result<()> {
+    let (source, path) = (intake.source.clone(), path.to_owned());
+    let read = move || read_bytes(&path).map(|bytes| RawAdvertisement::new(source, bytes));
+    let raw = blocking(read).await?;
+    if intake
+        .in_use()
+        .is_some_and(|in_use| in_use.label.version == raw.label.version)
     {
-        slot.store_later(edition.clone());
+        intake.store_later(raw.clone());
     }
-    slot.offer(edition).await
+    intake.offer(raw).await
 }
 
-/// The edition is made once the change is live, as its digest takes longer than the reading.
-async fn take_change(slot: &Arc<Slot>, path: &Path) -> anyhow::Result<()> {
-    let (path, before) = (path.to_owned(), slot.advertisement());
+/// The version is made once the change is live, as its digest takes longer than the reading.
+async fn take_change(intake: &Arc<Intake>, path: &Path) -> anyhow::Result<()> {
+    let (path, before) = (path.to_owned(), intake.advertisement());
     let read = move || {
         let bytes = read_bytes(&path)?;
         let advertisement = fci::parse_after(&as_text(&bytes)?, &before)?;
         anyhow::Ok((advertisement, bytes))
     };
-    let ((advertisement, bytes), source) = (blocking(read).await?, slot.source.clone());
-    (slot.accept(Arc::new(advertisement), || Edition::new(source, bytes))).await
+    let ((advertisement, bytes), source) = (blocking(read).await?, intake.source.clone());
+    (intake.accept(Arc::new(advertisement), || {
+        RawAdvertisement::new(source, bytes)
+    }))
+    .await
 }

@@ -12,7 +12,7 @@ use redirector_routing::geo::Geo;
 use super::{
     Purpose,
     context::{Context, blocking},
-    edition::version,
+    raw::version,
     watch::Watcher,
 };
 use crate::live::{Draft, Reports, reports::GeoDatabase};

@@ -11,9 +11,8 @@ use redirector_routing::{
 };
 
 use super::{
-    age, drains,
-    edition::{Edition, Label, Source, now, printable},
-    geo,
+    age, drains, geo,
+    raw::{Label, RawAdvertisement, Source, now, printable},
     report::Report,
     shared,
 };
@@ -103,16 +102,16 @@ pub fn screen(
             purpose,
         };
         let stored = loader.stored(&source);
-        let mut held = stored
+        let mut in_use = stored
             .as_ref()
             .map(|found| (found.label.clone(), found.checked));
         loader.put(draft.inputs.dcdn(&dcdn.name), stored);
         if compile(draft).is_err() {
             loader.put(draft.inputs.dcdn(&dcdn.name), None);
-            held = None;
+            in_use = None;
         }
-        let held = held.as_ref().map(|(label, checked)| (label, *checked));
-        Report::new(&source, held, Some(printable(&format!("{cause:#}"))))
+        let in_use = in_use.as_ref().map(|(label, checked)| (label, *checked));
+        Report::new(&source, in_use, Some(printable(&format!("{cause:#}"))))
             .post(reports, &dcdn.name);
     }
     Ok(())
@@ -152,8 +151,8 @@ impl Loader<'_> {
             None => (self.stored(&source), None),
         };
         if self.purpose != Purpose::Reload {
-            let held = found.as_ref().map(|found| (&found.label, found.checked));
-            Report::new(&source, held, error).post(self.reports, name);
+            let in_use = found.as_ref().map(|found| (&found.label, found.checked));
+            Report::new(&source, in_use, error).post(self.reports, name);
         }
         self.put(state, found);
         Ok(())
@@ -166,18 +165,15 @@ impl Loader<'_> {
 
     fn stored(&self, source: &Source) -> Option<Found> {
         let name = &self.dcdn.name;
-        let edition = Edition::stored(self.store, name, source, self.reports)?;
-        let advertisement = edition
-            .parse(&Advertisement::default())
-            .inspect_err(|cause| {
-                let warning =
-                    format!("dCDN {name}: its stored advertisement is not used: {cause:#}");
-                self.reports.warn(&format!("stored {name}"), warning);
-            });
+        let raw = RawAdvertisement::stored(self.store, name, source, self.reports)?;
+        let advertisement = raw.parse(&Advertisement::default()).inspect_err(|cause| {
+            let warning = format!("dCDN {name}: its stored advertisement is not used: {cause:#}");
+            self.reports.warn(&format!("stored {name}"), warning);
+        });
         Some(Found {
             advertisement: advertisement.ok()?,
-            checked: age::last_checked(self.store, name, &edition.label, self.reports),
-            label: edition.label,
+            checked: age::last_checked(self.store, name, &raw.label, self.reports),
+            label: raw.label,
         })
     }
 
@@ -192,10 +188,10 @@ impl Loader<'_> {
 }
 
 fn read_file(path: &Path, source: &Source, before: &Advertisement) -> anyhow::Result<Found> {
-    let edition = Edition::new(source.clone(), read_bytes(path)?);
+    let raw = RawAdvertisement::new(source.clone(), read_bytes(path)?);
     Ok(Found {
-        advertisement: edition.parse(before)?,
-        checked: edition.label.updated,
-        label: edition.label,
+        advertisement: raw.parse(before)?,
+        checked: raw.label.updated,
+        label: raw.label,
     })
 }

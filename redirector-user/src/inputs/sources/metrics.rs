@@ -1,4 +1,4 @@
-//! The sources' metrics, which are read from the slots at each scrape.
+//! The sources' metrics, which are read from the intakes at each scrape.
 
 use std::sync::{Arc, Weak};
 
@@ -7,7 +7,7 @@ use prometheus_client::{
     metrics::MetricType,
 };
 
-use super::{Sources, edition::now, slot::Slot, supervisor::Intake};
+use super::{Sources, intake::Intake, raw::now, supervisor::Destination};
 
 pub fn register(sources: &Arc<Sources>) {
     let add = |name, help, kind, value| {
@@ -22,13 +22,13 @@ pub fn register(sources: &Arc<Sources>) {
         "advertisement_age_seconds",
         "Time since a dCDN's source last vouched for its advertisement",
         MetricType::Gauge,
-        |slot| Some(now().saturating_sub(slot.held()?.checked)),
+        |intake| Some(now().saturating_sub(intake.in_use()?.checked)),
     );
     add(
         "advertisement_errors",
         "Advertisements that were refused or could not be fetched",
         MetricType::Counter,
-        |slot| Some(slot.errors()),
+        |intake| Some(intake.errors()),
     );
 }
 
@@ -36,17 +36,17 @@ pub fn register(sources: &Arc<Sources>) {
 struct ByDcdn {
     sources: Weak<Sources>,
     kind: MetricType,
-    value: fn(&Slot) -> Option<u64>,
+    value: fn(&Intake) -> Option<u64>,
 }
 
 impl EncodeMetric for ByDcdn {
     fn encode(&self, mut encoder: MetricEncoder) -> std::fmt::Result {
-        let intakes = self.sources.upgrade().map(|sources| sources.intakes());
-        for Intake { slot, .. } in intakes.unwrap_or_default() {
-            let Some(value) = (self.value)(&slot) else {
+        let destinations = self.sources.upgrade().map(|sources| sources.destinations());
+        for Destination { intake, .. } in destinations.unwrap_or_default() {
+            let Some(value) = (self.value)(&intake) else {
                 continue;
             };
-            let labels = [("dcdn", slot.name.as_str())];
+            let labels = [("dcdn", intake.name.as_str())];
             let mut encoder = encoder.encode_family(&labels)?;
             match self.kind {
                 MetricType::Counter => encoder.encode_counter::<NoLabelSet, _, u64>(&value, None),

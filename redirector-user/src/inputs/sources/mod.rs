@@ -1,21 +1,21 @@
 //! Where advertisements, drains and geo databases come from.
 //!
 //! [`load`] fills a draft from this machine. [`start`] then runs one task for each source, and each
-//! hands what it gets to its dCDN's `Slot`: directly, or in a fleet by way of `shared`.
+//! hands what it gets to its dCDN's `Intake`: directly, or in a fleet by way of `shared`.
 
 mod age;
 mod context;
 mod drains;
-mod edition;
 mod file;
 mod geo;
+mod intake;
 mod load;
 mod metrics;
 mod peer;
 mod push;
+mod raw;
 mod report;
 mod shared;
-mod slot;
 mod supervisor;
 mod watch;
 
@@ -31,7 +31,7 @@ pub use self::load::{Purpose, load, screen};
 use self::{
     context::Context,
     drains::{Drain, Drains},
-    supervisor::{Intake, Tasks},
+    supervisor::{Destination, Tasks},
     watch::Watcher,
 };
 pub use crate::inputs::fleet::FleetStatus;
@@ -45,7 +45,7 @@ pub struct Sources {
     drains: Arc<Drains>,
     watcher: Arc<Watcher>,
     fleet: Option<Arc<Fleet>>,
-    intakes: Mutex<BTreeMap<String, Intake>>,
+    destinations: Mutex<BTreeMap<String, Destination>>,
     tasks: tokio::sync::Mutex<Tasks>,
 }
 
@@ -66,7 +66,7 @@ pub fn start(live: &Arc<Live>) -> anyhow::Result<Arc<Sources>> {
         drains: Drains::new(&context),
         watcher: Watcher::new(),
         fleet,
-        intakes: Mutex::default(),
+        destinations: Mutex::default(),
         tasks: tokio::sync::Mutex::default(),
         context,
     });
@@ -101,7 +101,7 @@ impl Sources {
         let fleet = self.fleet.as_ref();
         let fleet =
             fleet.context("this router is in no fleet: its configuration has no [fleet]")?;
-        let shared = self.intakes().into_iter().filter_map(|it| it.shared);
+        let shared = self.destinations().into_iter().filter_map(|it| it.shared);
         shared::status::gather(fleet, &self.context.live, &shared.collect::<Vec<_>>()).await
     }
 }

@@ -6,10 +6,10 @@ use redirector_cdni::base::text::TextError;
 use super::{
     Sources,
     context::blocking,
-    edition::{Edition, SourceKind, printable},
+    intake::Untaken,
+    raw::{RawAdvertisement, SourceKind, printable},
     shared::is_outage,
-    slot::Untaken,
-    supervisor::Intake,
+    supervisor::Destination,
 };
 
 /// Each message is fit to send to the peer.
@@ -45,13 +45,14 @@ impl Sources {
     /// Replaces a dCDN's advertisement, and returns once it is stored and live. The caller has
     /// authenticated the peer. The body may be gzipped.
     pub async fn push(&self, dcdn: &str, body: Vec<u8>) -> Result<(), PushError> {
-        let intake = self.intake(dcdn).await;
-        let intake = intake.filter(|intake| intake.slot.source.kind == SourceKind::Push);
-        let Intake { slot, shared } = intake.ok_or(PushError::NotExpected)?;
-        let source = slot.source.clone();
-        let edition = blocking(|| Edition::new(source, body)).await;
-        let advertisement = slot.parse(&edition).await.map_err(|cause| {
-            slot.fail(&cause);
+        let destination = self.destination(dcdn).await;
+        let destination =
+            destination.filter(|destination| destination.intake.source.kind == SourceKind::Push);
+        let Destination { intake, shared } = destination.ok_or(PushError::NotExpected)?;
+        let source = intake.source.clone();
+        let raw = blocking(|| RawAdvertisement::new(source, body)).await;
+        let advertisement = intake.parse(&raw).await.map_err(|cause| {
+            intake.fail(&cause);
             match cause.downcast_ref() {
                 Some(TextError::TooLarge) => PushError::TooLarge,
                 _ => PushError::Invalid(printable(&format!("{cause:#}"))),
@@ -59,18 +60,18 @@ impl Sources {
         })?;
         let refused = |cause| (PushError::Refused(format!("{cause:#}")), cause);
         let (error, cause) = match shared {
-            Some(shared) => match shared.publish(advertisement, edition, None).await {
+            Some(shared) => match shared.publish(advertisement, raw, None).await {
                 Ok(()) => return Ok(()),
                 Err(cause) if is_outage(&cause) => (PushError::FleetUnavailable, cause),
                 Err(cause) => refused(cause),
             },
-            None => match slot.commit(advertisement, edition).await {
+            None => match intake.commit(advertisement, raw).await {
                 Ok(()) => return Ok(()),
                 Err(Untaken::NotStored(cause)) => (PushError::NotStored, cause),
                 Err(Untaken::Refused(cause)) => refused(cause),
             },
         };
-        slot.fail(&cause);
+        intake.fail(&cause);
         Err(error)
     }
 }

@@ -1,12 +1,12 @@
 //! What `status` says of a dCDN's source.
 
-use super::edition::{Label, Source};
+use super::raw::{Label, Source};
 use crate::live::Reports;
 pub use crate::live::reports::SourceReport as Report;
 
 impl Report {
-    pub fn new(source: &Source, held: Option<(&Label, u64)>, error: Option<String>) -> Self {
-        let (label, checked) = held.unzip();
+    pub fn new(source: &Source, in_use: Option<(&Label, u64)>, error: Option<String>) -> Self {
+        let (label, checked) = in_use.unzip();
         Self {
             source: source.clone(),
             version: label.map(|label| label.version.clone()),

@@ -7,19 +7,19 @@ use redirector_routing::config::{Config, dcdn::Dcdn};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    Sources,
-    edition::Source,
-    file, geo, peer,
+    Sources, file, geo,
+    intake::Intake,
+    peer,
+    raw::Source,
     report::Report,
     shared::{self, Lease, Shared},
-    slot::Slot,
     watch::Watcher,
 };
 
 /// Where one dCDN's advertisements go. It lasts as long as the dCDN keeps its source.
 #[derive(Clone)]
-pub struct Intake {
-    pub slot: Arc<Slot>,
+pub struct Destination {
+    pub intake: Arc<Intake>,
     /// In a fleet, for all but files.
     pub shared: Option<Arc<Shared>>,
 }
@@ -34,8 +34,8 @@ pub struct Tasks {
 
 impl Sources {
     pub(super) fn supervise(self: &Arc<Self>, config: &Config) {
-        for intake in config.dcdns.iter().filter_map(|dcdn| self.open(dcdn)) {
-            intake.slot.inherit();
+        for destination in config.dcdns.iter().filter_map(|dcdn| self.open(dcdn)) {
+            destination.intake.inherit();
         }
         let (sources, mut generations) = (Arc::clone(self), self.context.live.subscribe());
         tokio::spawn(async move {
@@ -46,14 +46,14 @@ impl Sources {
         });
     }
 
-    /// A dCDN's intake under the current configuration, even right after a reload.
-    pub(super) async fn intake(&self, name: &str) -> Option<Intake> {
+    /// A dCDN's destination under the current configuration, even right after a reload.
+    pub(super) async fn destination(&self, name: &str) -> Option<Destination> {
         self.follow_config().await;
-        lock(&self.intakes).get(name).cloned()
+        lock(&self.destinations).get(name).cloned()
     }
 
-    pub(super) fn intakes(&self) -> Vec<Intake> {
-        lock(&self.intakes).values().cloned().collect()
+    pub(super) fn destinations(&self) -> Vec<Destination> {
+        lock(&self.destinations).values().cloned().collect()
     }
 
     /// Starts and stops tasks to match the configuration. Unchanged sources run on undisturbed.
@@ -64,9 +64,9 @@ impl Sources {
             return;
         }
         tasks.dcdns.retain(|name, _| config.dcdn(name).is_some());
-        lock(&self.intakes).retain(|name, intake| {
+        lock(&self.destinations).retain(|name, destination| {
             let source = config.dcdn(name).and_then(|dcdn| Source::of(dcdn));
-            let keep = source.as_ref() == Some(&intake.slot.source);
+            let keep = source.as_ref() == Some(&destination.intake.source);
             if !keep {
                 tasks.dcdns.remove(name);
                 Report::withdraw(&self.context.live.reports, name);
@@ -74,16 +74,16 @@ impl Sources {
             keep
         });
         for dcdn in &config.dcdns {
-            let intake = self.open(dcdn);
-            let replaced = match &intake {
-                Some(intake) => intake.slot.reconcile().await,
+            let destination = self.open(dcdn);
+            let replaced = match &destination {
+                Some(destination) => destination.intake.reconcile().await,
                 None => false,
             };
             let old = tasks.dcdns.get(&dcdn.name).map(|(old, _)| old);
             if replaced
                 || old.is_none_or(|old| old.fci != dcdn.fci || old.access() != dcdn.access())
             {
-                let task = (Arc::clone(dcdn), self.spawn(dcdn, intake));
+                let task = (Arc::clone(dcdn), self.spawn(dcdn, destination));
                 tasks.dcdns.insert(dcdn.name.clone(), task);
             }
         }
@@ -96,25 +96,25 @@ impl Sources {
         tasks.config = Some(config);
     }
 
-    fn open(&self, dcdn: &Dcdn) -> Option<Intake> {
+    fn open(&self, dcdn: &Dcdn) -> Option<Destination> {
         let source = Source::of(dcdn)?;
-        let mut intakes = lock(&self.intakes);
-        let intake = intakes.entry(dcdn.name.clone()).or_insert_with(|| {
-            let slot = Slot::new(&self.context, &dcdn.name, source);
-            let fleet = self.fleet.as_ref().filter(|_| !slot.is_file());
-            let shared = fleet.map(|fleet| Shared::new(fleet, &slot));
-            Intake { slot, shared }
+        let mut destinations = lock(&self.destinations);
+        let destination = destinations.entry(dcdn.name.clone()).or_insert_with(|| {
+            let intake = Intake::new(&self.context, &dcdn.name, source);
+            let fleet = self.fleet.as_ref().filter(|_| !intake.is_file());
+            let shared = fleet.map(|fleet| Shared::new(fleet, &intake));
+            Destination { intake, shared }
         });
-        Some(intake.clone())
+        Some(destination.clone())
     }
 
-    fn spawn(&self, dcdn: &Arc<Dcdn>, intake: Option<Intake>) -> AbortOnDropHandle<()> {
+    fn spawn(&self, dcdn: &Arc<Dcdn>, destination: Option<Destination>) -> AbortOnDropHandle<()> {
         let (dcdn, watcher) = (Arc::clone(dcdn), Arc::clone(&self.watcher));
         let (fleet, drains) = (self.fleet.clone(), Arc::clone(&self.drains));
         AbortOnDropHandle::new(tokio::spawn(async move {
             let advertisements = async {
-                if let Some(intake) = &intake {
-                    intake.follow(&dcdn, &watcher).await;
+                if let Some(destination) = &destination {
+                    destination.follow(&dcdn, &watcher).await;
                 }
             };
             let drain = async {
@@ -127,16 +127,16 @@ impl Sources {
     }
 }
 
-impl Intake {
+impl Destination {
     async fn follow(&self, dcdn: &Dcdn, watcher: &Arc<Watcher>) {
-        let (slot, Some(fci)) = (&self.slot, &dcdn.fci) else {
+        let (intake, Some(fci)) = (&self.intake, &dcdn.fci) else {
             return;
         };
         if let Some(path) = &fci.file {
-            return file::follow(slot, path, watcher).await;
+            return file::follow(intake, path, watcher).await;
         }
         let Some(shared) = &self.shared else {
-            tokio::join!(slot.watch_age(dcdn), peer::follow(slot, dcdn, None));
+            tokio::join!(intake.watch_age(dcdn), peer::follow(intake, dcdn, None));
             return;
         };
         let take_turns = async {
@@ -144,12 +144,12 @@ impl Intake {
                 let lease = Lease::acquire(shared).await;
                 tokio::select! {
                     () = lease.keep() => {}
-                    () = peer::follow(slot, dcdn, Some(&lease)) => {}
+                    () = peer::follow(intake, dcdn, Some(&lease)) => {}
                 }
                 // The others get the first chance.
                 tokio::time::sleep(shared.fleet.beat()).await;
             }
         };
-        tokio::join!(slot.watch_age(dcdn), shared.follow(), take_turns);
+        tokio::join!(intake.watch_age(dcdn), shared.follow(), take_turns);
     }
 }

@@ -17,7 +17,7 @@ use super::{
 use crate::{
     inputs::sources::{
         context::blocking,
-        edition::{Edition, as_text},
+        raw::{RawAdvertisement, as_text},
     },
     transport::client::{
         Request,
@@ -145,13 +145,13 @@ impl Follower<'_> {
                     map = self.fetch_map(plan, None).await?;
                 }
                 let map = map.as_mut().and_then(|map| map.body.take());
-                let source = self.feed.slot.source.clone();
-                let edition = blocking(move || {
+                let source = self.feed.intake.source.clone();
+                let raw = blocking(move || {
                     let meta = as_text(&body).map(|text| Meta::of_text(&text));
                     let tag = meta.unwrap_or_default().tag().map(str::to_owned);
-                    Edition::with_map(source, body, map.as_deref()).tagged(tag)
+                    RawAdvertisement::with_map(source, body, map.as_deref()).tagged(tag)
                 });
-                self.feed.offer(edition.await).await?;
+                self.feed.offer(raw.await).await?;
             }
         }
         self.polled = Some((plan.clone(), [fetched.etag, map.and_then(|map| map.etag)]));

@@ -10,9 +10,9 @@ use url::Url;
 use crate::{
     inputs::sources::{
         context::blocking,
-        edition::{Edition, now, printable},
+        intake::Intake,
+        raw::{RawAdvertisement, now, printable},
         shared::Lease,
-        slot::Slot,
     },
     transport::client::{
         self, Client, Request, Response,
@@ -26,7 +26,7 @@ const TIMEOUT: Duration = Duration::from_secs(15);
 pub const SLOW_BODY: u32 = 20;
 
 pub struct Feed<'a> {
-    pub slot: &'a Arc<Slot>,
+    pub intake: &'a Arc<Intake>,
     pub lease: Option<&'a Lease>,
     pub fci: &'a Fci,
     pub client: Client,
@@ -34,20 +34,20 @@ pub struct Feed<'a> {
 
 /// A warning about a dCDN's source, which stands for as long as this does.
 pub struct Notice {
-    slot: Arc<Slot>,
+    intake: Arc<Intake>,
     subject: String,
 }
 
 impl<'a> Feed<'a> {
     pub fn new(
-        slot: &'a Arc<Slot>,
+        intake: &'a Arc<Intake>,
         lease: Option<&'a Lease>,
         fci: &'a Fci,
         url: &Url,
         access: &Access,
     ) -> Self {
         Self {
-            slot,
+            intake,
             lease,
             fci,
             client: Client::new(url, access),
@@ -98,20 +98,20 @@ impl<'a> Feed<'a> {
         Ok(Fetched::read(response, etag, MAX_DOCUMENT).await?)
     }
 
-    /// Validates an edition and puts it in force.
-    pub async fn offer(&self, edition: Edition) -> anyhow::Result<()> {
-        let advertisement = self.slot.parse(&edition).await?;
-        self.accept(advertisement, || edition).await
+    /// Validates a version and puts it in force.
+    pub async fn offer(&self, raw: RawAdvertisement) -> anyhow::Result<()> {
+        let advertisement = self.intake.parse(&raw).await?;
+        self.accept(advertisement, || raw).await
     }
 
     pub async fn accept(
         &self,
         advertisement: Arc<Advertisement>,
-        edition: impl FnOnce() -> Edition + Send + 'static,
+        raw: impl FnOnce() -> RawAdvertisement + Send + 'static,
     ) -> anyhow::Result<()> {
         match self.lease {
-            Some(lease) => lease.publish(advertisement, blocking(edition).await).await,
-            None => self.slot.accept(advertisement, edition).await,
+            Some(lease) => lease.publish(advertisement, blocking(raw).await).await,
+            None => self.intake.accept(advertisement, raw).await,
         }
     }
 
@@ -119,29 +119,29 @@ impl<'a> Feed<'a> {
     pub fn confirm(&self) {
         match self.lease {
             Some(lease) => lease.confirm(),
-            None => self.slot.confirm(now()),
+            None => self.intake.confirm(now()),
         }
     }
 
     pub fn fail(&self, cause: &anyhow::Error) {
         match self.lease {
             Some(lease) => lease.fail(cause, retry_after(cause).is_some()),
-            None => self.slot.fail(cause),
+            None => self.intake.fail(cause),
         }
     }
 
     pub fn notice(&self, topic: &str) -> Notice {
         Notice {
-            slot: Arc::clone(self.slot),
-            subject: format!("{topic} {}", self.slot.name),
+            intake: Arc::clone(self.intake),
+            subject: format!("{topic} {}", self.intake.name),
         }
     }
 }
 
 impl Notice {
     pub fn set(&self, warning: Option<String>) {
-        let reports = &self.slot.context.live.reports;
-        match warning.map(|warning| format!("dCDN {}: {warning}", self.slot.name)) {
+        let reports = &self.intake.context.live.reports;
+        match warning.map(|warning| format!("dCDN {}: {warning}", self.intake.name)) {
             Some(warning) => reports.warn(&self.subject, printable(&warning)),
             None => reports.clear_warning(&self.subject),
         }

@@ -11,16 +11,16 @@ use std::sync::Arc;
 use redirector_routing::config::dcdn::{Dcdn, Fci};
 
 use self::feed::Feed;
-use super::{shared::Lease, slot::Slot};
+use super::{intake::Intake, shared::Lease};
 
 pub fn is_called(fci: &Fci) -> bool {
     fci.url.is_some() || fci.alto.is_some() || fci.subscribe.is_some()
 }
 
 /// Follows a dCDN until it is cancelled. With a lease, what it gets goes to the whole fleet.
-pub async fn follow(slot: &Arc<Slot>, dcdn: &Dcdn, lease: Option<&Lease>) {
+pub async fn follow(intake: &Arc<Intake>, dcdn: &Dcdn, lease: Option<&Lease>) {
     let Some(fci) = &dcdn.fci else { return };
-    let feed = |url| Feed::new(slot, lease, fci, url, &dcdn.access());
+    let feed = |url| Feed::new(intake, lease, fci, url, &dcdn.access());
     match (&fci.url, &fci.alto, &fci.subscribe) {
         (Some(url), ..) => pull::follow(&feed(url), url).await,
         (_, Some(url), _) => alto::follow(&feed(url), url).await,

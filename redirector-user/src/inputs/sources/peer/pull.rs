@@ -7,7 +7,7 @@ use url::Url;
 
 use super::feed::Feed;
 use crate::{
-    inputs::sources::{context::blocking, edition::Edition},
+    inputs::sources::{context::blocking, raw::RawAdvertisement},
     transport::client::Request,
 };
 
@@ -33,9 +33,9 @@ async fn poll(
     };
     *etag = None;
     let tag = (fetched.etag.as_ref()).and_then(|tag| Some(tag.to_str().ok()?.to_owned()));
-    let source = feed.slot.source.clone();
-    let edition = blocking(|| Edition::new(source, body).tagged(tag)).await;
-    feed.offer(edition).await?;
+    let source = feed.intake.source.clone();
+    let raw = blocking(|| RawAdvertisement::new(source, body).tagged(tag)).await;
+    feed.offer(raw).await?;
     *etag = fetched.etag;
     Ok(fetched.fresh_for)
 }

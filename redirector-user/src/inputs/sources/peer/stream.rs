@@ -14,7 +14,7 @@ use url::Url;
 
 use super::feed::{Feed, Notice, SLOW_BODY};
 use crate::{
-    inputs::sources::{context::blocking, edition::Edition, shared::is_outage},
+    inputs::sources::{context::blocking, raw::RawAdvertisement, shared::is_outage},
     transport::client::{Client, Request},
 };
 
@@ -112,13 +112,13 @@ impl<'a> Stream<'a> {
     ) -> anyhow::Result<()> {
         self.settled_since.get_or_insert_with(Instant::now);
         self.no_stream.set(None);
-        let source = self.feed.slot.source.clone();
-        let edition = move || {
+        let source = self.feed.intake.source.clone();
+        let raw = move || {
             let (document, map) = settled.to_bytes();
-            Edition::with_map(source, document, map.as_deref()).tagged(settled.tag())
+            RawAdvertisement::with_map(source, document, map.as_deref()).tagged(settled.tag())
         };
         let outcome = match advertisement {
-            Ok(advertisement) => self.feed.accept(Arc::new(advertisement), edition).await,
+            Ok(advertisement) => self.feed.accept(Arc::new(advertisement), raw).await,
             Err(cause) => Err(cause),
         };
         self.accepted = outcome.is_ok();

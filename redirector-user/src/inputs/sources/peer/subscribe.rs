@@ -9,7 +9,7 @@ use url::Url;
 
 use super::feed::Feed;
 use crate::{
-    inputs::sources::{context::blocking, edition::version_of},
+    inputs::sources::{context::blocking, raw::version_of},
     live::state::Kind,
     transport::client::{Error, Request},
 };
@@ -78,10 +78,10 @@ fn is_gone(cause: &anyhow::Error) -> bool {
 
 /// One without a location cannot be checked, so each start makes it anew.
 async fn recall(feed: &Feed<'_>) -> Option<Subscription> {
-    let slot = feed.slot.clone();
+    let intake = feed.intake.clone();
     let stored = move || {
-        let (store, reports) = (&slot.context.store, &slot.context.live.reports);
-        Some(store.read(SUBSCRIPTIONS, &slot.name, reports)?.meta)
+        let (store, reports) = (&intake.context.store, &intake.context.live.reports);
+        Some(store.read(SUBSCRIPTIONS, &intake.name, reports)?.meta)
     };
     let recalled = match feed.lease {
         Some(lease) => serde_json::from_value(lease.note.clone()).ok(),
@@ -94,10 +94,10 @@ async fn remember(feed: &Feed<'_>, subscription: Subscription) -> anyhow::Result
     if let Some(lease) = feed.lease {
         return lease.leave_note(json!(subscription)).await;
     }
-    let slot = feed.slot.clone();
+    let intake = feed.intake.clone();
     blocking(move || {
-        let _disk = slot.context.disk.blocking_lock();
-        (slot.context.store).write(SUBSCRIPTIONS, &slot.name, &subscription, &[])
+        let _disk = intake.context.disk.blocking_lock();
+        (intake.context.store).write(SUBSCRIPTIONS, &intake.name, &subscription, &[])
     })
     .await
 }

@@ -16,8 +16,8 @@ use crate::{
         fleet::{self, Fleet, Watch},
         sources::{
             context::blocking,
-            edition::{Edition, Label, version_of},
-            slot::Slot,
+            intake::Intake,
+            raw::{Label, RawAdvertisement, version_of},
         },
     },
     live::Draft,
@@ -26,13 +26,14 @@ use crate::{
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(3600);
 
-/// The lease is in the same record as the edition, so that one compare-and-swap both proves the
+/// The lease is in the same record as the version, so that one compare-and-swap both proves the
 /// lease and publishes. A node that has lost it cannot write, however long it was paused.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
 pub struct Entry {
-    pub edition: Option<Published>,
-    /// When the dCDN last vouched for the edition.
+    #[serde(rename = "edition")]
+    pub published: Option<Published>,
+    /// When the dCDN last vouched for the version.
     pub checked: u64,
     /// What the holder last met with.
     pub error: Option<String>,
@@ -45,7 +46,7 @@ pub struct Entry {
 pub struct Published {
     pub label: Label,
     object: String,
-    /// A node could not get the object, so any that has the edition should upload it again.
+    /// A node could not get the object, so any that has the version should upload it again.
     #[serde(default)]
     missing: bool,
 }
@@ -62,32 +63,32 @@ pub struct Holder {
 
 pub struct Shared {
     pub fleet: Arc<Fleet>,
-    pub slot: Arc<Slot>,
+    pub intake: Arc<Intake>,
     pub key: String,
-    /// Held while this node publishes, so that it does not download its own edition.
+    /// Held while this node publishes, so that it does not download its own version.
     publishing: tokio::sync::Mutex<()>,
     swept: Mutex<Option<Instant>>,
 }
 
 impl Entry {
     fn serial(&self) -> u64 {
-        self.edition.as_ref().map_or(0, |it| it.label.serial)
+        self.published.as_ref().map_or(0, |it| it.label.serial)
     }
 
     fn lacks(&self, serial: u64) -> bool {
-        let is_missing = self.edition.as_ref().is_some_and(|it| it.missing);
+        let is_missing = self.published.as_ref().is_some_and(|it| it.missing);
         serial > self.serial() || (serial == self.serial() && is_missing)
     }
 }
 
 impl Shared {
     /// The key depends on the source, so that nodes that disagree on it do not undo each other.
-    pub fn new(fleet: &Arc<Fleet>, slot: &Arc<Slot>) -> Arc<Self> {
-        let source = version_of(slot.source.location.as_bytes());
+    pub fn new(fleet: &Arc<Fleet>, intake: &Arc<Intake>) -> Arc<Self> {
+        let source = version_of(intake.source.location.as_bytes());
         Arc::new(Self {
             fleet: Arc::clone(fleet),
-            slot: Arc::clone(slot),
-            key: fleet::key(&["advertisement", &slot.name, &source[..8]]),
+            intake: Arc::clone(intake),
+            key: fleet::key(&["advertisement", &intake.name, &source[..8]]),
             publishing: tokio::sync::Mutex::default(),
             swept: Mutex::default(),
         })
@@ -97,30 +98,30 @@ impl Shared {
         self.fleet.watch(&self.key)
     }
 
-    /// Returns once an edition is in JetStream and live here. With a term, only its holder can.
+    /// Returns once a version is in JetStream and live here. With a term, only its holder can.
     pub async fn publish(
         self: &Arc<Self>,
         advertisement: Arc<Advertisement>,
-        mut edition: Edition,
+        mut raw: RawAdvertisement,
         term: Option<u64>,
     ) -> anyhow::Result<()> {
         self.rehearse(&advertisement).await?;
         let _publishing = self.publishing.lock().await;
-        let own = self.slot.held().map_or(0, |held| held.label.serial);
-        let replaced = self.replace(&edition, |entry| {
+        let own = self.intake.in_use().map_or(0, |in_use| in_use.label.serial);
+        let replaced = self.replace(&raw, |entry| {
             let holder = entry.holder.as_ref().map(|holder| holder.term);
             (term.is_none() || holder == term).then(|| next_serial(entry.serial().max(own)))
         });
-        edition.label.serial = replaced.await?.context("another node has the lease")?;
-        let checked = edition.label.updated;
-        self.slot.adopt(advertisement, edition, checked).await
+        raw.label.serial = replaced.await?.context("another node has the lease")?;
+        let checked = raw.label.updated;
+        self.intake.adopt(advertisement, raw, checked).await
     }
 
     /// Compiles a table with the advertisement, as one that cannot be must not reach the fleet.
     async fn rehearse(&self, advertisement: &Arc<Advertisement>) -> anyhow::Result<()> {
-        let current = self.slot.context.live.snapshot();
+        let current = self.intake.context.live.snapshot();
         let mut draft = Draft::clone(&current);
-        let state = draft.inputs.dcdn(&self.slot.name);
+        let state = draft.inputs.dcdn(&self.intake.name);
         if state.advertisement.as_ref() == Some(advertisement) {
             return Ok(());
         }
@@ -128,24 +129,24 @@ impl Shared {
         blocking(move || current.next(draft).map(drop)).await
     }
 
-    /// Uploads an edition and names it in the record, if `serial` gives it one.
+    /// Uploads a version and names it in the record, if `serial` gives it one.
     async fn replace(
         self: &Arc<Self>,
-        edition: &Edition,
+        raw: &RawAdvertisement,
         serial: impl Fn(&Entry) -> Option<u64>,
     ) -> Result<Option<u64>, fleet::Error> {
-        let object = self.fleet.upload(&self.key, edition.body.clone()).await?;
+        let object = self.fleet.upload(&self.key, raw.body.clone()).await?;
         let mut superseded = None;
         let change = self.fleet.modify(&self.key, |entry: Option<Entry>| {
             let mut entry = entry.unwrap_or_default();
             let label = Label {
                 serial: serial(&entry)?,
-                ..edition.label.clone()
+                ..raw.label.clone()
             };
             if label.serial != entry.serial() {
                 (entry.checked, entry.error) = (label.updated, None);
             }
-            superseded = entry.edition.replace(Published {
+            superseded = entry.published.replace(Published {
                 label,
                 object: object.clone(),
                 missing: false,
@@ -171,13 +172,13 @@ impl Shared {
         }
         *lock(&self.swept) = Some(Instant::now());
         if let Ok(Some(entry)) = self.fleet.read::<Entry>(&self.key).await
-            && let Some(current) = entry.edition
+            && let Some(current) = entry.published
         {
             self.fleet.sweep(&self.key, &current.object).await;
         }
     }
 
-    /// Keeps this node's slot and the fleet's record in step.
+    /// Keeps this node's intake and the fleet's record in step.
     pub async fn follow(self: &Arc<Self>) {
         let mut watch = self.watch();
         let mut backoff = Backoff::new(Duration::from_millis(100), self.fleet.lease());
@@ -188,11 +189,11 @@ impl Shared {
             let outcome = match entry {
                 Ok(entry) => self.step(entry.unwrap_or_default(), &mut refused).await,
                 Err(cause @ fleet::Error::Damaged(_)) => {
-                    self.slot.fail(&cause);
+                    self.intake.fail(&cause);
                     self.restore().await
                 }
                 Err(cause) => {
-                    self.slot.fail(&cause);
+                    self.intake.fail(&cause);
                     continue;
                 }
             };
@@ -204,7 +205,7 @@ impl Shared {
             // An object goes when a newer one comes, and reaches some replicas late.
             failures = failures.saturating_add(1);
             if failures > 2 {
-                self.slot.fail(&cause);
+                self.intake.fail(&cause);
             }
             // Ever more rarely, as the fault may be this node's.
             if failures > 2 && failures.is_power_of_two() {
@@ -221,9 +222,9 @@ impl Shared {
         entry: Entry,
         refused: &mut Option<String>,
     ) -> anyhow::Result<()> {
-        let own = self.slot.held().map(|held| held.label);
-        let Some(published) = entry.edition else {
-            self.slot.relay(0, entry.error);
+        let own = self.intake.in_use().map(|in_use| in_use.label);
+        let Some(published) = entry.published else {
+            self.intake.relay(0, entry.error);
             return match own {
                 Some(_) => self.restore().await,
                 None => Ok(()),
@@ -241,26 +242,26 @@ impl Shared {
             _ => match self.fetch(&published, entry.checked).await {
                 Err(cause) if is_outage(&cause) => return Err(cause),
                 Err(cause) => {
-                    self.slot.fail(&cause.context("from the fleet"));
+                    self.intake.fail(&cause.context("from the fleet"));
                     *refused = Some(published.object);
                     return Ok(());
                 }
                 Ok(()) => {}
             },
         }
-        self.slot.relay(entry.checked, entry.error);
+        self.intake.relay(entry.checked, entry.error);
         Ok(())
     }
 
     async fn report_missing(&self, seen: Option<Entry>) {
-        let own = self.slot.held().map_or(0, |held| held.label.serial);
-        let wanted = seen.and_then(|entry| entry.edition);
+        let own = self.intake.in_use().map_or(0, |in_use| in_use.label.serial);
+        let wanted = seen.and_then(|entry| entry.published);
         let Some(wanted) = wanted.filter(|it| it.label.serial > own && !it.missing) else {
             return;
         };
         let mark = self.fleet.modify(&self.key, |entry: Option<Entry>| {
             let mut entry = entry?;
-            let published = entry.edition.as_mut();
+            let published = entry.published.as_mut();
             published.filter(|it| it.object == wanted.object)?.missing = true;
             Some(entry)
         });
@@ -271,20 +272,26 @@ impl Shared {
     /// Another node's word counts for no more than the peer's own.
     async fn fetch(&self, published: &Published, checked: u64) -> anyhow::Result<()> {
         let label = published.label.clone();
-        ensure!(label.source == self.slot.source, "it is of another source");
+        ensure!(
+            label.source == self.intake.source,
+            "it is of another source"
+        );
         let body = self.fleet.download(&published.object).await?;
         let (version, body) = blocking(|| (version_of(&body), body.into())).await;
         ensure!(version == label.version, "its body is of another version");
         let tag = label.tag.clone();
-        let edition = Edition { label, body }.tagged(tag);
-        let advertisement = self.slot.parse(&edition).await?;
-        self.slot.adopt(advertisement, edition, checked).await
+        let raw = RawAdvertisement { label, body }.tagged(tag);
+        let advertisement = self.intake.parse(&raw).await?;
+        self.intake.adopt(advertisement, raw, checked).await
     }
 
-    /// Puts this node's stored edition in the record, if that lacks it.
+    /// Puts this node's stored version in the record, if that lacks it.
     async fn restore(self: &Arc<Self>) -> anyhow::Result<()> {
-        let held = self.slot.held().map(|held| held.label.serial.max(1));
-        let is_ahead = |entry: &Entry| held.filter(|&serial| entry.lacks(serial));
+        let in_use = self
+            .intake
+            .in_use()
+            .map(|in_use| in_use.label.serial.max(1));
+        let is_ahead = |entry: &Entry| in_use.filter(|&serial| entry.lacks(serial));
         // Mostly it is only the watch that is behind.
         for wait in [Duration::ZERO, stagger(&self.fleet)] {
             tokio::time::sleep(wait).await;
@@ -296,12 +303,15 @@ impl Shared {
                 return Ok(());
             }
         }
-        let slot = Arc::clone(&self.slot);
-        let stored = blocking(move || slot.stored()).await;
-        let edition = stored.filter(|edition| Some(edition.label.serial.max(1)) == held);
-        let edition = edition.context("the fleet lacks its advertisement, which is not on disk")?;
-        if self.replace(&edition, is_ahead).await?.is_some() {
-            tracing::info!("dCDN {}: gave the fleet its advertisement", self.slot.name);
+        let intake = Arc::clone(&self.intake);
+        let stored = blocking(move || intake.stored()).await;
+        let raw = stored.filter(|raw| Some(raw.label.serial.max(1)) == in_use);
+        let raw = raw.context("the fleet lacks its advertisement, which is not on disk")?;
+        if self.replace(&raw, is_ahead).await?.is_some() {
+            tracing::info!(
+                "dCDN {}: gave the fleet its advertisement",
+                self.intake.name
+            );
         }
         Ok(())
     }

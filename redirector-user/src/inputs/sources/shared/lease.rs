@@ -17,7 +17,7 @@ use super::advertisement::{Entry, Holder, Shared};
 use crate::{
     inputs::{
         fleet,
-        sources::edition::{Edition, now, printable},
+        sources::raw::{RawAdvertisement, now, printable},
     },
     transport::client::jitter,
 };
@@ -61,7 +61,7 @@ impl Lease {
                 continue;
             }
             if let Some(lease) = Self::take(shared, &seen).await {
-                tracing::info!("dCDN {}: this node follows it now", shared.slot.name);
+                tracing::info!("dCDN {}: this node follows it now", shared.intake.name);
                 return lease;
             }
             sleep(jitter(fleet.beat())).await;
@@ -107,7 +107,7 @@ impl Lease {
             let attempt = Instant::now();
             let renewal = self.write(|entry| {
                 let News { vouched, error, .. } = self.news.borrow().clone();
-                let published = entry.edition.as_ref().map(|it| &it.label.version);
+                let published = entry.published.as_ref().map(|it| &it.label.version);
                 if let Some((_, at)) = vouched.filter(|(version, _)| Some(version) == published) {
                     entry.checked = at.max(entry.checked);
                 }
@@ -119,20 +119,20 @@ impl Lease {
                 _ => break,
             }
         }
-        tracing::info!("dCDN {}: this node's lease ended", self.shared.slot.name);
+        tracing::info!("dCDN {}: this node's lease ended", self.shared.intake.name);
     }
 
     pub async fn publish(
         &self,
         advertisement: Arc<Advertisement>,
-        edition: Edition,
+        raw: RawAdvertisement,
     ) -> anyhow::Result<()> {
-        let (shared, version) = (&self.shared, edition.label.version.clone());
+        let (shared, version) = (&self.shared, raw.label.version.clone());
         // The first of a term is always uploaded, which mends an object that NATS has lost.
         let known = self.news.borrow().vouched.clone();
         if known.is_none_or(|(known, _)| known != version) {
             self.tell(|news| news.vouched = None);
-            let published = shared.publish(advertisement, edition, Some(self.term));
+            let published = shared.publish(advertisement, raw, Some(self.term));
             published.await?;
         }
         self.tell(|news| news.vouched = Some((version, 0)));

@@ -42,9 +42,9 @@ pub async fn gather(
         dcdns.entry(dcdn.name.clone()).or_default().drained = drain.unwrap_or_default().drained;
     }
     for shared in shared {
-        let (name, entry) = (&shared.slot.name, shared.watch().current());
+        let (name, entry) = (&shared.intake.name, shared.watch().current());
         let entry = entry.unwrap_or_default();
-        dcdns.entry(name.clone()).or_default().version = entry.edition.map(|it| it.label.version);
+        dcdns.entry(name.clone()).or_default().version = entry.published.map(|it| it.label.version);
         followers.extend(entry.holder.map(|holder| (name.clone(), holder.node)));
     }
     Ok(FleetStatus {

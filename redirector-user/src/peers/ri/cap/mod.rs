@@ -27,7 +27,7 @@ const TICK: Duration = Duration::from_millis(500);
 pub struct Capabilities {
     live: Arc<Live>,
     /// Each dCDN's last good report. It stays locked while one is applied.
-    held: Arc<Mutex<BTreeMap<String, upstream::Held>>>,
+    last: Arc<Mutex<BTreeMap<String, upstream::LastReport>>>,
     /// Why a dCDN's last report or query failed.
     errors: SyncMutex<BTreeMap<String, String>>,
 }
@@ -37,7 +37,7 @@ impl Capabilities {
     pub fn start(live: &Arc<Live>) -> Arc<Self> {
         let this = Arc::new(Self {
             live: Arc::clone(live),
-            held: Arc::new(Mutex::new(upstream::stored(
+            last: Arc::new(Mutex::new(upstream::stored(
                 &live.current().config,
                 &live.reports,
             ))),

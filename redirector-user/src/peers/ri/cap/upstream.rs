@@ -41,7 +41,7 @@ const PART: &str = "cap";
 const RECORD: Kind = Kind::new("cap", 1);
 
 #[derive(Clone)]
-pub struct Held {
+pub struct LastReport {
     report: Report,
     received: SystemTime,
     /// Its coverage, with the databases that resolved it.
@@ -59,24 +59,24 @@ pub fn load(draft: &mut Draft, reports: &Reports, purpose: Purpose) {
         return;
     }
     let config = Arc::clone(&draft.config);
-    for (name, mut held) in stored(&config, reports) {
-        held.resolve(&config, &draft.inputs.geo);
-        let restraints = config.dcdn(&name).map(|dcdn| held.restraints(dcdn));
+    for (name, mut last) in stored(&config, reports) {
+        last.resolve(&config, &draft.inputs.geo);
+        let restraints = config.dcdn(&name).map(|dcdn| last.restraints(dcdn));
         set(draft, &name, restraints.unwrap_or_default());
     }
 }
 
-pub fn stored(config: &Config, reports: &Reports) -> BTreeMap<String, Held> {
+pub fn stored(config: &Config, reports: &Reports) -> BTreeMap<String, LastReport> {
     let store = Store::read_only(&config.state_dir);
     let read = |dcdn: &Arc<Dcdn>| {
         dcdn.cap.as_ref()?;
         let record = store.read::<Meta>(RECORD, &dcdn.name, reports)?;
-        let held = Held {
+        let last = LastReport {
             report: Report::parse(&record.body).ok()?,
             received: record.meta.received,
             resolved: None,
         };
-        Some((dcdn.name.clone(), held))
+        Some((dcdn.name.clone(), last))
     };
     config.dcdns.iter().filter_map(read).collect()
 }
@@ -144,7 +144,7 @@ impl Capabilities {
     /// A report that is refused leaves the last good one.
     async fn take(self: &Arc<Self>, dcdn: &str, body: Vec<u8>) -> Result<(), String> {
         // Locked first, so that a peer that hangs up cannot pile up tasks.
-        let mut all = Arc::clone(&self.held).lock_owned().await;
+        let mut all = Arc::clone(&self.last).lock_owned().await;
         let (this, dcdn) = (Arc::clone(self), dcdn.to_owned());
         // A task of its own, so that it cannot be left live but not stored.
         let task = tokio::spawn(async move {
@@ -162,20 +162,20 @@ impl Capabilities {
 
     async fn replace(
         &self,
-        all: &mut BTreeMap<String, Held>,
+        all: &mut BTreeMap<String, LastReport>,
         dcdn: &str,
         body: Vec<u8>,
     ) -> Result<(), String> {
         let (report, received) = (Report::parse(&body)?, SystemTime::now());
         let alike = (all.get(dcdn)).filter(|old| old.report.coverage == report.coverage);
-        let mut held = Held {
+        let mut last = LastReport {
             resolved: alike.and_then(|old| old.resolved.clone()),
             report,
             received,
         };
         let snapshot = self.live.snapshot();
-        self.apply(&snapshot, dcdn, Some(&mut held)).await?;
-        all.insert(dcdn.to_owned(), held);
+        self.apply(&snapshot, dcdn, Some(&mut last)).await?;
+        all.insert(dcdn.to_owned(), last);
         let (store, name) = (Store::new(&snapshot.config.state_dir), dcdn.to_owned());
         let write = move || store.write(RECORD, &name, &Meta { received }, &body);
         let subject = format!("cap store {dcdn}");
@@ -193,7 +193,7 @@ impl Capabilities {
     pub(super) async fn keep_applied(self: Arc<Self>) {
         let mut shown = Vec::new();
         loop {
-            let mut all = self.held.lock().await;
+            let mut all = self.last.lock().await;
             let snapshot = self.live.snapshot();
             let with_cap = snapshot.config.dcdns.iter().filter(|it| it.cap.is_some());
             let names: Vec<_> = with_cap.map(|dcdn| dcdn.name.clone()).collect();
@@ -220,19 +220,19 @@ impl Capabilities {
         &self,
         snapshot: &Arc<Snapshot>,
         name: &str,
-        held: Option<&mut Held>,
+        last: Option<&mut LastReport>,
     ) -> Result<(), String> {
         let mut wanted = Vec::new();
-        if let Some((held, dcdn)) = held.zip(snapshot.config.dcdn(name)) {
-            if !held.is_resolved(&snapshot.inputs.geo) {
-                let (mut copy, snapshot) = (held.clone(), Arc::clone(snapshot));
+        if let Some((last, dcdn)) = last.zip(snapshot.config.dcdn(name)) {
+            if !last.is_resolved(&snapshot.inputs.geo) {
+                let (mut copy, snapshot) = (last.clone(), Arc::clone(snapshot));
                 let resolve = move || {
                     copy.resolve(&snapshot.config, &snapshot.inputs.geo);
                     copy
                 };
-                *held = (spawn_blocking(resolve).await).map_err(|cause| cause.to_string())?;
+                *last = (spawn_blocking(resolve).await).map_err(|cause| cause.to_string())?;
             }
-            wanted = held.restraints(dcdn);
+            wanted = last.restraints(dcdn);
         }
         let state = snapshot.inputs.dcdns.get(name);
         let current = state.and_then(|state| state.restraints.get(PART));
@@ -246,24 +246,24 @@ impl Capabilities {
         update.await.map_err(|refusal| refusal.to_string())
     }
 
-    fn show(&self, dcdn: &str, held: Option<&Held>) {
+    fn show(&self, dcdn: &str, last: Option<&LastReport>) {
         let reports = &self.live.reports;
-        let received = held.map(|it| humantime::format_rfc3339_seconds(it.received).to_string());
+        let received = last.map(|it| humantime::format_rfc3339_seconds(it.received).to_string());
         let status = CapReport {
             updated: received,
-            in_service: held.map(|held| held.report.in_service),
+            in_service: last.map(|last| last.report.in_service),
             error: lock(&self.errors).get(dcdn).cloned(),
         };
         reports.report_dcdn(dcdn, |it| it.cap.set(status));
         let subject = format!("cap coverage {dcdn}");
-        match held.and_then(|held| held.resolved.as_ref()?.1.warning.as_ref()) {
+        match last.and_then(|last| last.resolved.as_ref()?.1.warning.as_ref()) {
             Some(warning) => reports.warn(&subject, format!("dCDN {dcdn}: its coverage {warning}")),
             None => reports.clear_warning(&subject),
         }
     }
 }
 
-impl Held {
+impl LastReport {
     fn is_resolved(&self, geo: &Arc<Geo>) -> bool {
         let is_current = |(by, _): &(Weak<Geo>, _)| by.as_ptr() == Arc::as_ptr(geo);
         self.report.coverage.is_none() || self.resolved.as_ref().is_some_and(is_current)

@@ -26,7 +26,7 @@ use crate::{
 pub const ADVERTISEMENTS: Kind = Kind::new("advertisements", 1);
 
 #[derive(Clone)]
-pub struct Edition {
+pub struct RawAdvertisement {
     pub label: Label,
     /// The document as it came, followed by its network map if it has one.
     pub body: Bytes,
@@ -44,7 +44,7 @@ pub struct Label {
     pub updated: u64,
     /// Where in the body the network map starts.
     pub network_map: Option<usize>,
-    /// Orders the editions of a fleet. Zero outside one.
+    /// Orders the versions of a fleet. Zero outside one.
     pub serial: u64,
 }
 
@@ -68,7 +68,7 @@ impl fmt::Display for Source {
     }
 }
 
-impl Edition {
+impl RawAdvertisement {
     pub fn new(source: Source, document: Vec<u8>) -> Self {
         Self::with_map(source, document, None)
     }
@@ -93,7 +93,7 @@ impl Edition {
         self
     }
 
-    /// The last good edition that was stored for a dCDN from this source.
+    /// The last good version that was stored for a dCDN from this source.
     pub fn stored(store: &Store, dcdn: &str, source: &Source, reports: &Reports) -> Option<Self> {
         let Record::<Label> { meta, body } = store.read(ADVERTISEMENTS, dcdn, reports)?;
         (meta.source == *source).then(|| Self {

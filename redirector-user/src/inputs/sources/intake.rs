@@ -13,43 +13,43 @@ use tokio::sync::Notify;
 use super::{
     age::{self, CHECKS, Check},
     context::{Context, blocking, to_the_end},
-    edition::{ADVERTISEMENTS, Edition, Label, Source, SourceKind, now, printable},
+    raw::{ADVERTISEMENTS, Label, RawAdvertisement, Source, SourceKind, now, printable},
     report::Report,
 };
 
-pub struct Slot {
+pub struct Intake {
     pub name: String,
     pub source: Source,
     pub context: Arc<Context>,
     /// Held from the start of a change until `state` tells of it.
     turn: tokio::sync::Mutex<()>,
     state: Mutex<State>,
-    /// The newest edition that waits for the disk.
-    unwritten: Mutex<Option<Edition>>,
+    /// The newest version that waits for the disk.
+    unwritten: Mutex<Option<RawAdvertisement>>,
     vouched: Notify,
 }
 
 #[derive(Default)]
 struct State {
-    held: Option<Held>,
+    in_use: Option<InUse>,
     error: Option<String>,
     errors: u64,
 }
 
 #[derive(Clone)]
-pub struct Held {
+pub struct InUse {
     pub label: Label,
     pub advertisement: Arc<Advertisement>,
     pub checked: u64,
 }
 
-/// Why an edition that must be on disk before it counts was not taken.
+/// Why a version that must be on disk before it counts was not taken.
 pub enum Untaken {
     Refused(anyhow::Error),
     NotStored(anyhow::Error),
 }
 
-impl Slot {
+impl Intake {
     pub fn new(context: &Arc<Context>, name: &str, source: Source) -> Arc<Self> {
         Arc::new(Self {
             name: name.to_owned(),
@@ -68,10 +68,10 @@ impl Slot {
         let Some(report) = report.filter(|report| report.source.kind == SourceKind::File) else {
             return;
         };
-        let held = report.version.zip(self.in_table());
+        let in_use = report.version.zip(self.in_table());
         let mut state = lock(&self.state);
         state.error = report.error;
-        state.held = held.map(|(version, advertisement)| Held {
+        state.in_use = in_use.map(|(version, advertisement)| InUse {
             label: Label {
                 source: report.source,
                 version,
@@ -89,95 +89,95 @@ impl Slot {
     pub async fn reconcile(self: &Arc<Self>) -> bool {
         let _turn = self.turn.lock().await;
         let in_table = self.in_table();
-        let held = self.held().map(|held| held.advertisement);
-        let news = held.as_ref().map(Arc::as_ptr) != in_table.as_ref().map(Arc::as_ptr);
+        let in_use = self.in_use().map(|in_use| in_use.advertisement);
+        let news = in_use.as_ref().map(Arc::as_ptr) != in_table.as_ref().map(Arc::as_ptr);
         if news {
-            let slot = Arc::clone(self);
-            let held = blocking(move || slot.stored_as(in_table?)).await;
-            lock(&self.state).held = held;
+            let intake = Arc::clone(self);
+            let in_use = blocking(move || intake.stored_as(in_table?)).await;
+            lock(&self.state).in_use = in_use;
         }
         self.change(|_| ());
         news
     }
 
     /// A peer's advertisement that did not come through here came from its record.
-    fn stored_as(&self, advertisement: Arc<Advertisement>) -> Option<Held> {
+    fn stored_as(&self, advertisement: Arc<Advertisement>) -> Option<InUse> {
         let label = self.stored().filter(|_| !self.is_file())?.label;
         let Context { store, live, .. } = &*self.context;
-        Some(Held {
+        Some(InUse {
             checked: age::last_checked(store, &self.name, &label, &live.reports),
             label,
             advertisement,
         })
     }
 
-    /// The edition on disk. Blocks.
-    pub fn stored(&self) -> Option<Edition> {
+    /// The version on disk. Blocks.
+    pub fn stored(&self) -> Option<RawAdvertisement> {
         let Context { store, live, .. } = &*self.context;
-        Edition::stored(store, &self.name, &self.source, &live.reports)
+        RawAdvertisement::stored(store, &self.name, &self.source, &live.reports)
     }
 
-    pub fn held(&self) -> Option<Held> {
-        lock(&self.state).held.clone()
+    pub fn in_use(&self) -> Option<InUse> {
+        lock(&self.state).in_use.clone()
     }
 
     pub fn errors(&self) -> u64 {
         lock(&self.state).errors
     }
 
-    /// The advertisement in an edition: the one in use if it is the same, else newly parsed.
-    pub async fn parse(&self, edition: &Edition) -> anyhow::Result<Arc<Advertisement>> {
-        let same = |held: &Held| {
-            (&held.label.version, held.label.network_map)
-                == (&edition.label.version, edition.label.network_map)
+    /// The advertisement in a version: the one in use if it is the same, else newly parsed.
+    pub async fn parse(&self, raw: &RawAdvertisement) -> anyhow::Result<Arc<Advertisement>> {
+        let same = |in_use: &InUse| {
+            (&in_use.label.version, in_use.label.network_map)
+                == (&raw.label.version, raw.label.network_map)
         };
-        if let Some(held) = self.held().filter(same) {
-            return Ok(held.advertisement);
+        if let Some(in_use) = self.in_use().filter(same) {
+            return Ok(in_use.advertisement);
         }
-        let (edition, before) = (edition.clone(), self.advertisement());
-        blocking(move || edition.parse(&before).map(Arc::new)).await
+        let (raw, before) = (raw.clone(), self.advertisement());
+        blocking(move || raw.parse(&before).map(Arc::new)).await
     }
 
     /// The advertisement in use, or an empty one.
     pub fn advertisement(&self) -> Arc<Advertisement> {
-        self.held()
-            .map(|held| held.advertisement)
+        self.in_use()
+            .map(|in_use| in_use.advertisement)
             .unwrap_or_default()
     }
 
-    /// Validates an edition that its source has just vouched for, and makes it live.
-    pub async fn offer(self: &Arc<Self>, edition: Edition) -> anyhow::Result<()> {
-        let advertisement = self.parse(&edition).await?;
-        self.accept(advertisement, || edition).await
+    /// Validates a version that its source has just vouched for, and makes it live.
+    pub async fn offer(self: &Arc<Self>, raw: RawAdvertisement) -> anyhow::Result<()> {
+        let advertisement = self.parse(&raw).await?;
+        self.accept(advertisement, || raw).await
     }
 
-    /// Makes an advertisement live. Only then is its edition made, and stored in the background.
+    /// Makes an advertisement live. Only then is its version made, and stored in the background.
     pub async fn accept(
         self: &Arc<Self>,
         advertisement: Arc<Advertisement>,
-        edition: impl FnOnce() -> Edition + Send + 'static,
+        raw: impl FnOnce() -> RawAdvertisement + Send + 'static,
     ) -> anyhow::Result<()> {
-        let slot = Arc::clone(self);
+        let intake = Arc::clone(self);
         to_the_end(async move {
-            let _turn = slot.turn.lock().await;
-            slot.take(advertisement, now(), edition).await
+            let _turn = intake.turn.lock().await;
+            intake.take(advertisement, now(), raw).await
         })
         .await
     }
 
-    /// Makes an edition of the fleet's live, unless one with a later serial already is.
+    /// Makes a version of the fleet's live, unless one with a later serial already is.
     pub async fn adopt(
         self: &Arc<Self>,
         advertisement: Arc<Advertisement>,
-        edition: Edition,
+        raw: RawAdvertisement,
         checked: u64,
     ) -> anyhow::Result<()> {
-        let slot = Arc::clone(self);
+        let intake = Arc::clone(self);
         to_the_end(async move {
-            let _turn = slot.turn.lock().await;
-            match slot.held().map(|held| held.label.serial) {
-                Some(serial) if serial > edition.label.serial => Ok(()),
-                _ => slot.take(advertisement, checked, || edition).await,
+            let _turn = intake.turn.lock().await;
+            match intake.in_use().map(|in_use| in_use.label.serial) {
+                Some(serial) if serial > raw.label.serial => Ok(()),
+                _ => intake.take(advertisement, checked, || raw).await,
             }
         })
         .await
@@ -187,33 +187,33 @@ impl Slot {
         self: &Arc<Self>,
         advertisement: Arc<Advertisement>,
         checked: u64,
-        edition: impl FnOnce() -> Edition + Send + 'static,
+        raw: impl FnOnce() -> RawAdvertisement + Send + 'static,
     ) -> anyhow::Result<()> {
         let advertisement = self.install(advertisement, checked).await?;
-        let edition = blocking(edition).await;
-        if self.hold(&edition.label, advertisement, checked) {
-            self.store_later(edition);
+        let raw = blocking(raw).await;
+        if self.hold(&raw.label, advertisement, checked) {
+            self.store_later(raw);
         }
         Ok(())
     }
 
-    /// Makes an edition live and durable, or neither.
+    /// Makes a version live and durable, or neither.
     pub async fn commit(
         self: &Arc<Self>,
         advertisement: Arc<Advertisement>,
-        edition: Edition,
+        raw: RawAdvertisement,
     ) -> Result<(), Untaken> {
-        let slot = Arc::clone(self);
+        let intake = Arc::clone(self);
         to_the_end(async move {
-            let _turn = slot.turn.lock().await;
-            let _disk = slot.context.disk.lock().await;
-            let (store, name) = (slot.context.store.clone(), slot.name.clone());
-            let Edition { label, body } = edition;
+            let _turn = intake.turn.lock().await;
+            let _disk = intake.context.disk.lock().await;
+            let (store, name) = (intake.context.store.clone(), intake.name.clone());
+            let RawAdvertisement { label, body } = raw;
             let meta = label.clone();
             let staged = blocking(move || store.stage(ADVERTISEMENTS, &name, &meta, &body)).await;
             let staged = staged.map_err(Untaken::NotStored)?;
-            let installed = slot.install(advertisement, label.updated).await;
-            slot.hold(&label, installed.map_err(Untaken::Refused)?, label.updated);
+            let installed = intake.install(advertisement, label.updated).await;
+            intake.hold(&label, installed.map_err(Untaken::Refused)?, label.updated);
             let committed = blocking(|| staged.commit()).await;
             committed.map_err(Untaken::NotStored)
         })
@@ -231,8 +231,8 @@ impl Slot {
         self.change(|state| {
             state.errors += u64::from(error.is_some() && error != state.error);
             state.error = error;
-            if let Some(held) = &mut state.held {
-                held.checked = checked.max(held.checked);
+            if let Some(in_use) = &mut state.in_use {
+                in_use.checked = checked.max(in_use.checked);
             }
         });
         self.vouched.notify_one();
@@ -251,16 +251,16 @@ impl Slot {
         let mut written = 0;
         loop {
             let turn = self.turn.lock().await;
-            let held = self.held();
-            if let Some(held) = held.clone()
-                && let Err(cause) = self.install(held.advertisement, held.checked).await
+            let in_use = self.in_use();
+            if let Some(in_use) = in_use.clone()
+                && let Err(cause) = self.install(in_use.advertisement, in_use.checked).await
             {
                 self.fail(&cause);
             }
             drop(turn);
             let Some(max_age) = max_age else { return };
             let mut wait = max_age.max(Duration::from_secs(1));
-            if let Some(Held { label, checked, .. }) = held {
+            if let Some(InUse { label, checked, .. }) = in_use {
                 if checked > label.updated.max(written) + max_age.as_secs() / 10 {
                     self.store_check(label.version, checked).await;
                     written = checked;
@@ -307,15 +307,15 @@ impl Slot {
         Ok(installed)
     }
 
-    /// Records what has gone live, and tells whether it is another edition than before.
+    /// Records what has gone live, and tells whether it is another version than before.
     fn hold(&self, label: &Label, advertisement: Arc<Advertisement>, checked: u64) -> bool {
         let same = |old: &Label| (&old.version, old.serial) == (&label.version, label.serial);
-        let old = self.held().map(|held| held.label).filter(same);
+        let old = self.in_use().map(|in_use| in_use.label).filter(same);
         let is_new = old.is_none();
         if is_new {
             tracing::info!("dCDN {}: version {} is live", self.name, label.version);
         }
-        lock(&self.state).held = Some(Held {
+        lock(&self.state).in_use = Some(InUse {
             label: old.unwrap_or_else(|| label.clone()),
             advertisement,
             checked,
@@ -324,29 +324,32 @@ impl Slot {
         is_new
     }
 
-    /// Stores an edition in the background, unless a newer one gets there first.
-    pub fn store_later(self: &Arc<Self>, edition: Edition) {
-        if lock(&self.unwritten).replace(edition).is_some() {
+    /// Stores a version in the background, unless a newer one gets there first.
+    pub fn store_later(self: &Arc<Self>, raw: RawAdvertisement) {
+        if lock(&self.unwritten).replace(raw).is_some() {
             return;
         }
-        let slot = Arc::clone(self);
+        let intake = Arc::clone(self);
         tokio::spawn(async move {
-            let _disk = slot.context.disk.lock().await;
-            let edition = lock(&slot.unwritten).take();
-            if let Some(Edition { label, body }) = edition.filter(|_| slot.is_configured()) {
-                let (store, name) = (slot.context.store.clone(), slot.name.clone());
+            let _disk = intake.context.disk.lock().await;
+            let raw = lock(&intake.unwritten).take();
+            if let Some(RawAdvertisement { label, body }) = raw.filter(|_| intake.is_configured()) {
+                let (store, name) = (intake.context.store.clone(), intake.name.clone());
                 let write = move || store.write(ADVERTISEMENTS, &name, &label, &body);
-                slot.note_write(blocking(write).await);
+                intake.note_write(blocking(write).await);
             }
         });
     }
 
     async fn store_check(self: &Arc<Self>, version: String, checked: u64) {
-        let slot = Arc::clone(self);
+        let intake = Arc::clone(self);
         let write = move || {
-            let _disk = slot.context.disk.blocking_lock();
+            let _disk = intake.context.disk.blocking_lock();
             let check = Check { version, checked };
-            slot.context.store.write(CHECKS, &slot.name, &check, &[])
+            intake
+                .context
+                .store
+                .write(CHECKS, &intake.name, &check, &[])
         };
         if let failure @ Err(_) = blocking(write).await {
             self.note_write(failure);
@@ -365,8 +368,11 @@ impl Slot {
         let mut state = lock(&self.state);
         change(&mut state);
         if self.is_configured() {
-            let held = state.held.as_ref().map(|held| (&held.label, held.checked));
-            Report::new(&self.source, held, state.error.clone())
+            let in_use = state
+                .in_use
+                .as_ref()
+                .map(|in_use| (&in_use.label, in_use.checked));
+            Report::new(&self.source, in_use, state.error.clone())
                 .post(&self.context.live.reports, &self.name);
         }
     }
