@@ -2,6 +2,7 @@
 //!
 //! Servers read [`Live::current`]. Sources call [`Live::update`]. Neither knows of the other.
 
+mod reloads;
 pub mod reports;
 mod snapshot;
 pub mod state;
@@ -15,10 +16,12 @@ use std::{
 use arc_swap::{ArcSwap, Guard};
 use prometheus_client::registry::{Metric, Registry};
 use redirector_datapath::FastPath;
+use redirector_routing::config::Config;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use self::updater::Request;
 pub use self::{
+    reloads::{PerConfig, Tasks},
     reports::{DnsCounters, Reports},
     snapshot::{Draft, Snapshot},
 };
@@ -73,6 +76,20 @@ impl Live {
     /// Announces each new snapshot's generation. After a reload, its `config` is another `Arc`.
     pub fn subscribe(&self) -> watch::Receiver<u64> {
         self.changed.subscribe()
+    }
+
+    /// Waits for a snapshot of which this is true.
+    pub async fn until(&self, is_wanted: impl Fn(&Snapshot) -> bool) {
+        // The sender lives as long as we do.
+        let _ = self
+            .subscribe()
+            .wait_for(|_| is_wanted(&self.current()))
+            .await;
+    }
+
+    /// Waits until a reload has replaced this configuration.
+    pub async fn reloaded(&self, config: &Arc<Config>) {
+        self.until(|now| !Arc::ptr_eq(&now.config, config)).await;
     }
 
     /// Applies a change, and returns once the new table answers, in XDP too.

@@ -1,4 +1,4 @@
-//! HTTP, TLS and DNS between CDNs.
+//! HTTP, TLS and DNS towards peers, polling a URL, and watching a file.
 
 pub mod client;
 pub mod dns;
@@ -7,8 +7,6 @@ mod reloading;
 pub mod server;
 pub mod tls;
 mod token;
+mod watch;
 
-pub use self::{
-    reloading::{Reloading, Stamp},
-    token::Token,
-};
+pub use self::{reloading::Reloading, token::Token, watch::Watch};

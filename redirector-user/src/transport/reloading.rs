@@ -1,27 +1,17 @@
-//! Values made from files, and made again when the files change.
+//! Values made from files, and made again on use if the files have changed. No task is needed.
 
 use std::{
-    os::unix::fs::MetadataExt,
-    path::{Path, PathBuf},
+    path::PathBuf,
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 
 use redirector_cdni::base::lock;
 
+use super::watch::Stamps;
+
 /// The shortest time between two looks at the files.
 const RECHECK: Duration = Duration::from_millis(100);
-
-/// Differs whenever a path leads to other content, short of two writes in one tick of the clock.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Stamp(Option<(u64, u64, u64, i64, i64)>);
-
-impl Stamp {
-    pub fn of(path: &Path) -> Self {
-        let file = path.metadata().ok();
-        Self(file.map(|f| (f.dev(), f.ino(), f.len(), f.ctime(), f.ctime_nsec())))
-    }
-}
 
 type Make<T> = dyn Fn() -> anyhow::Result<T> + Send + Sync;
 
@@ -33,7 +23,7 @@ pub struct Reloading<T> {
 
 struct State<T> {
     checked: Instant,
-    stamps: Vec<Stamp>,
+    stamps: Stamps,
     value: Result<Arc<T>, String>,
 }
 
@@ -62,7 +52,7 @@ impl<T> Reloading<T> {
     }
 
     fn refresh(&self, old: Option<State<T>>) -> State<T> {
-        let stamps: Vec<_> = self.paths.iter().map(|path| Stamp::of(path)).collect();
+        let stamps = Stamps::of(&self.paths);
         let value = match old {
             Some(old) if old.stamps == stamps && old.value.is_ok() => old.value,
             old => match ((self.make)(), old.map(|old| old.value)) {

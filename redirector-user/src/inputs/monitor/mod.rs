@@ -4,21 +4,21 @@ mod capacity;
 mod health;
 mod metrics;
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use anyhow::Context;
 use redirector_routing::{
     compiler::DcdnState,
     config::{Config, dcdn::Dcdn},
 };
-use tokio::{sync::Semaphore, task::JoinHandle};
+use tokio::sync::Semaphore;
 
 pub use self::capacity::prime;
 #[cfg(any(test, fuzzing))]
 pub use self::capacity::telemetry;
 use self::metrics::Metrics;
 use crate::{
-    live::Live,
+    live::{Live, Tasks},
     transport::{client::Client, tls},
 };
 
@@ -62,30 +62,18 @@ impl Monitor {
         settings: fn(&Dcdn) -> S,
         watch: fn(Arc<Self>, Arc<Dcdn>) -> F,
     ) {
-        let mut changes = self.live.subscribe();
-        let mut running: BTreeMap<String, (S, JoinHandle<()>)> = BTreeMap::new();
+        let mut tasks = Tasks::<(String, S)>::default();
         loop {
             let config = Arc::clone(&self.live.current().config);
-            for (name, (old, task)) in std::mem::take(&mut running) {
-                if config.dcdn(&name).is_some_and(|dcdn| settings(dcdn) == old) {
-                    running.insert(name, (old, task));
-                } else {
-                    // It must be gone, with its reports, before its successor starts.
-                    task.abort();
-                    let _ = task.await;
-                }
-            }
+            let wanted = |name: &str| config.dcdn(name).map(|dcdn| settings(dcdn));
+            tasks
+                .stop(|(name, old)| wanted(name).as_ref() != Some(old))
+                .await;
             for dcdn in &config.dcdns {
-                running.entry(dcdn.name.clone()).or_insert_with(|| {
-                    let task = tokio::spawn(watch(Arc::clone(&self), Arc::clone(dcdn)));
-                    (settings(dcdn), task)
-                });
+                let task = watch(Arc::clone(&self), Arc::clone(dcdn));
+                tasks.start((dcdn.name.clone(), settings(dcdn)), task);
             }
-            while Arc::ptr_eq(&config, &self.live.current().config) {
-                if changes.changed().await.is_err() {
-                    return;
-                }
-            }
+            self.live.reloaded(&config).await;
         }
     }
 

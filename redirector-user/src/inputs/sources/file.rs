@@ -9,11 +9,11 @@ use super::{
     context::blocking,
     intake::Intake,
     raw::{RawAdvertisement, as_text},
-    watch::Watcher,
 };
+use crate::transport::Watch;
 
-pub async fn follow(intake: &Arc<Intake>, path: &Path, watcher: &Arc<Watcher>) {
-    let mut watch = watcher.watch(vec![path.to_owned()]);
+pub async fn follow(intake: &Arc<Intake>, path: &Path) {
+    let mut watch = Watch::new(vec![path.to_owned()]);
     let mut outcome = catch_up(intake, path).await;
     loop {
         if let Err(cause) = outcome {

@@ -13,9 +13,11 @@ use super::{
     Purpose,
     context::{Context, blocking},
     raw::version,
-    watch::Watcher,
 };
-use crate::live::{Draft, Reports, reports::GeoDatabase};
+use crate::{
+    live::{Draft, Reports, reports::GeoDatabase},
+    transport::Watch,
+};
 
 const SUBJECT: &str = "geo";
 
@@ -40,8 +42,8 @@ pub fn load(draft: &mut Draft, reports: &Reports, purpose: Purpose) -> anyhow::R
     Ok(())
 }
 
-pub async fn follow(context: Arc<Context>, paths: Vec<PathBuf>, watcher: Arc<Watcher>) {
-    let mut watch = watcher.watch(paths.clone());
+pub async fn follow(context: Arc<Context>, paths: Vec<PathBuf>) {
+    let mut watch = Watch::new(paths.clone());
     loop {
         match refresh(&context, paths.clone()).await {
             Ok(()) => context.live.reports.clear_warning(SUBJECT),

@@ -17,7 +17,6 @@ mod raw;
 mod report;
 mod shared;
 mod supervisor;
-mod watch;
 
 use std::{
     collections::BTreeMap,
@@ -31,8 +30,7 @@ pub use self::load::{Purpose, load, screen};
 use self::{
     context::Context,
     drains::{Drain, Drains},
-    supervisor::{Destination, Tasks},
-    watch::Watcher,
+    supervisor::{Destination, Running},
 };
 pub use crate::inputs::fleet::FleetStatus;
 use crate::{
@@ -43,10 +41,10 @@ use crate::{
 pub struct Sources {
     context: Arc<Context>,
     drains: Arc<Drains>,
-    watcher: Arc<Watcher>,
+
     fleet: Option<Arc<Fleet>>,
     destinations: Mutex<BTreeMap<String, Destination>>,
-    tasks: tokio::sync::Mutex<Tasks>,
+    running: tokio::sync::Mutex<Running>,
 }
 
 /// Starts to follow every source, also through reloads. Call it inside tokio, after [`load`].
@@ -64,10 +62,10 @@ pub fn start(live: &Arc<Live>) -> anyhow::Result<Arc<Sources>> {
     }
     let sources = Arc::new(Sources {
         drains: Drains::new(&context),
-        watcher: Watcher::new(),
+
         fleet,
         destinations: Mutex::default(),
-        tasks: tokio::sync::Mutex::default(),
+        running: tokio::sync::Mutex::default(),
         context,
     });
     metrics::register(&sources);

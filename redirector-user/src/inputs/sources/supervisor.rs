@@ -1,10 +1,13 @@
 //! Keeping one task for each source of the current configuration.
 
-use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
+use std::{path::PathBuf, sync::Arc};
 
 use redirector_cdni::base::lock;
-use redirector_routing::config::{Config, dcdn::Dcdn};
-use tokio_util::task::AbortOnDropHandle;
+use redirector_routing::config::{
+    Config,
+    dcdn::{Dcdn, Fci},
+    tls::Access,
+};
 
 use super::{
     Sources, file, geo,
@@ -13,8 +16,8 @@ use super::{
     raw::Source,
     report::Report,
     shared::{self, Lease, Shared},
-    watch::Watcher,
 };
+use crate::live::Tasks;
 
 /// Where one dCDN's advertisements go. It lasts as long as the dCDN keeps its source.
 #[derive(Clone)]
@@ -24,12 +27,18 @@ pub struct Destination {
     pub shared: Option<Arc<Shared>>,
 }
 
-/// The running tasks, each with the part of the configuration that it was started for.
 #[derive(Default)]
-pub struct Tasks {
+pub struct Running {
+    /// What the tasks have been matched to.
     config: Option<Arc<Config>>,
-    dcdns: BTreeMap<String, (Arc<Dcdn>, AbortOnDropHandle<()>)>,
-    geo: Option<(Vec<PathBuf>, AbortOnDropHandle<()>)>,
+    dcdns: Tasks<(String, Settings)>,
+    geo: Tasks<Vec<PathBuf>>,
+}
+
+type Settings = (Option<Source>, Option<Fci>, Access);
+
+fn settings(dcdn: &Dcdn) -> Settings {
+    (Source::of(dcdn), dcdn.fci.clone(), dcdn.access())
 }
 
 impl Sources {
@@ -37,11 +46,11 @@ impl Sources {
         for destination in config.dcdns.iter().filter_map(|dcdn| self.open(dcdn)) {
             destination.intake.inherit();
         }
-        let (sources, mut generations) = (Arc::clone(self), self.context.live.subscribe());
+        let sources = Arc::clone(self);
         tokio::spawn(async move {
-            sources.follow_config().await;
-            while generations.changed().await.is_ok() {
-                sources.follow_config().await;
+            loop {
+                let config = sources.follow_config().await;
+                sources.context.live.reloaded(&config).await;
             }
         });
     }
@@ -57,43 +66,42 @@ impl Sources {
     }
 
     /// Starts and stops tasks to match the configuration. Unchanged sources run on undisturbed.
-    async fn follow_config(&self) {
-        let mut tasks = self.tasks.lock().await;
+    async fn follow_config(&self) -> Arc<Config> {
+        let running = &mut *self.running.lock().await;
         let config = Arc::clone(&self.context.live.current().config);
-        if (tasks.config.as_ref()).is_some_and(|old| Arc::ptr_eq(old, &config)) {
-            return;
+        if (running.config.as_ref()).is_some_and(|old| Arc::ptr_eq(old, &config)) {
+            return config;
         }
-        tasks.dcdns.retain(|name, _| config.dcdn(name).is_some());
+        let wanted = |name: &str| config.dcdn(name).map(|dcdn| settings(dcdn));
+        running
+            .dcdns
+            .stop(|(name, old)| wanted(name).as_ref() != Some(old))
+            .await;
         lock(&self.destinations).retain(|name, destination| {
             let source = config.dcdn(name).and_then(|dcdn| Source::of(dcdn));
             let keep = source.as_ref() == Some(&destination.intake.source);
             if !keep {
-                tasks.dcdns.remove(name);
                 Report::withdraw(&self.context.live.reports, name);
             }
             keep
         });
         for dcdn in &config.dcdns {
             let destination = self.open(dcdn);
-            let replaced = match &destination {
-                Some(destination) => destination.intake.reconcile().await,
-                None => false,
-            };
-            let old = tasks.dcdns.get(&dcdn.name).map(|(old, _)| old);
-            if replaced
-                || old.is_none_or(|old| old.fci != dcdn.fci || old.access() != dcdn.access())
+            if let Some(Destination { intake, .. }) = &destination
+                && intake.reconcile().await
             {
-                let task = (Arc::clone(dcdn), self.spawn(dcdn, destination));
-                tasks.dcdns.insert(dcdn.name.clone(), task);
+                running.dcdns.stop(|(name, _)| *name == dcdn.name).await;
             }
+            let task = self.follow(Arc::clone(dcdn), destination);
+            running
+                .dcdns
+                .start((dcdn.name.clone(), settings(dcdn)), task);
         }
         let paths = &config.geo.databases;
-        if tasks.geo.as_ref().map(|(old, _)| old) != Some(paths) {
-            let (context, watcher) = (Arc::clone(&self.context), Arc::clone(&self.watcher));
-            let task = tokio::spawn(geo::follow(context, paths.clone(), watcher));
-            tasks.geo = Some((paths.clone(), AbortOnDropHandle::new(task)));
-        }
-        tasks.config = Some(config);
+        running.geo.stop(|old| old != paths).await;
+        let task = geo::follow(Arc::clone(&self.context), paths.clone());
+        running.geo.start(paths.clone(), task);
+        Arc::clone(running.config.insert(config))
     }
 
     fn open(&self, dcdn: &Dcdn) -> Option<Destination> {
@@ -108,13 +116,16 @@ impl Sources {
         Some(destination.clone())
     }
 
-    fn spawn(&self, dcdn: &Arc<Dcdn>, destination: Option<Destination>) -> AbortOnDropHandle<()> {
-        let (dcdn, watcher) = (Arc::clone(dcdn), Arc::clone(&self.watcher));
+    fn follow(
+        &self,
+        dcdn: Arc<Dcdn>,
+        destination: Option<Destination>,
+    ) -> impl Future<Output = ()> + use<> {
         let (fleet, drains) = (self.fleet.clone(), Arc::clone(&self.drains));
-        AbortOnDropHandle::new(tokio::spawn(async move {
+        async move {
             let advertisements = async {
                 if let Some(destination) = &destination {
-                    destination.follow(&dcdn, &watcher).await;
+                    destination.follow(&dcdn).await;
                 }
             };
             let drain = async {
@@ -123,17 +134,17 @@ impl Sources {
                 }
             };
             tokio::join!(advertisements, drain);
-        }))
+        }
     }
 }
 
 impl Destination {
-    async fn follow(&self, dcdn: &Dcdn, watcher: &Arc<Watcher>) {
+    async fn follow(&self, dcdn: &Dcdn) {
         let (intake, Some(fci)) = (&self.intake, &dcdn.fci) else {
             return;
         };
         if let Some(path) = &fci.file {
-            return file::follow(intake, path, watcher).await;
+            return file::follow(intake, path).await;
         }
         let Some(shared) = &self.shared else {
             tokio::join!(intake.watch_age(dcdn), peer::follow(intake, dcdn, None));

@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::Context;
-use http::{HeaderValue, StatusCode, header};
+use http::HeaderValue;
 use redirector_cdni::base::lock;
 use redirector_routing::config::{Config, downstream::Ucdn};
 use serde::{Deserialize, Serialize};
@@ -21,7 +21,6 @@ use super::{
     hosts,
     links::Links,
     metadata::{self, ACCEPT, Listed, MAX_METADATA},
-    publisher::FILE_INTERVAL,
     subject::Subject,
 };
 use crate::{
@@ -31,16 +30,17 @@ use crate::{
         state::{Kind, Store},
     },
     transport::{
-        Stamp,
-        client::{self, Backoff, Client, Request, jitter, redacted},
+        Watch,
+        client::{
+            Client, Request,
+            poll::{Fetched, Schedule},
+            redacted,
+        },
     },
 };
 
 const RECORD: Kind = Kind::new("metadata", 1);
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(60);
-/// The least that a uCDN's Cache-Control can make the interval.
-const SHORTEST_INTERVAL: Duration = Duration::from_secs(1);
-const FIRST_RETRY: Duration = Duration::from_millis(250);
 /// For a HostIndex with all that it links to.
 const DEADLINE: Duration = Duration::from_secs(300);
 
@@ -142,43 +142,27 @@ struct Follower<'a> {
 
 impl Follower<'_> {
     async fn watch(&mut self, path: &Path) {
-        let mut seen = None;
+        let mut watch = Watch::new(vec![path.to_owned()]);
         loop {
-            let stamp = Some(Stamp::of(path));
-            if std::mem::replace(&mut seen, stamp) != stamp {
-                let path = path.to_owned();
-                let outcome = match blocking(move || metadata::read_file(&path)).await {
-                    Ok((listed, index)) => self.apply(listed, index).await,
-                    Err(cause) => Err(cause),
-                };
-                self.note(outcome.as_ref().err());
-            }
-            tokio::time::sleep(FILE_INTERVAL).await;
+            let path = path.to_owned();
+            let outcome = match blocking(move || metadata::read_file(&path)).await {
+                Ok((listed, index)) => self.apply(listed, index).await,
+                Err(cause) => Err(cause),
+            };
+            self.note(outcome.as_ref().err());
+            watch.changed().await;
         }
     }
 
     async fn poll(&mut self, url: &Url, interval: Duration) {
         let client = Client::new(url, &self.ucdn.access());
-        let mut backoff = Backoff::new(FIRST_RETRY, interval);
-        let mut etag = None;
+        let (mut schedule, mut etag) = (Schedule::every(interval), None);
         loop {
             let outcome = self.refresh(&client, url, &mut etag).await;
             let outcome =
                 outcome.with_context(|| format!("cannot use the metadata at {}", redacted(url)));
             self.note(outcome.as_ref().err());
-            let wait = match outcome {
-                Ok(fresh_for) => {
-                    backoff.reset();
-                    jitter(
-                        fresh_for
-                            .map_or(interval, |span| span.max(SHORTEST_INTERVAL).min(interval)),
-                    )
-                }
-                Err(cause) => {
-                    backoff.failed(cause.downcast_ref().and_then(client::Error::retry_after))
-                }
-            };
-            tokio::time::sleep(wait).await;
+            tokio::time::sleep(schedule.after(&outcome)).await;
         }
     }
 
@@ -189,29 +173,21 @@ impl Follower<'_> {
         url: &Url,
         etag: &mut Option<HeaderValue>,
     ) -> anyhow::Result<Option<Duration>> {
-        let mut request = Request::get(url.clone()).accept(ACCEPT).slow_body(DEADLINE);
-        if let Some(etag) = etag {
-            request = request.header(header::IF_NONE_MATCH, etag.clone());
-        }
-        let response = client.send(request).await?;
-        let fresh_for = response.cache_control().fresh_for;
-        if response.status == StatusCode::NOT_MODIFIED && etag.is_some() {
-            return Ok(fresh_for);
-        }
-        let response = response.success()?;
-        let (base, new_etag) = (
-            response.url.clone(),
-            response.headers.get(header::ETAG).cloned(),
-        );
-        let bytes = response.bytes(MAX_METADATA).await?;
+        let request = Request::get(url.clone()).accept(ACCEPT).slow_body(DEADLINE);
+        let response = client.send(request.unless(etag.clone())).await?;
+        let base = response.url.clone();
+        let fetched = Fetched::read(response, etag.clone(), MAX_METADATA).await?;
+        let Some(bytes) = fetched.body else {
+            return Ok(fetched.fresh_for);
+        };
         let mut links = Links::new(client, MAX_METADATA - bytes.len());
         let mut index = blocking(|| metadata::decode(bytes)).await?;
         let inlined = tokio::time::timeout(DEADLINE, links.inline(&mut index, &base)).await;
         inlined.context("its links take too long")??;
         self.apply(metadata::parse(&index)?, index).await?;
         // What a link leads to can change while the index stays the same.
-        *etag = new_etag.filter(|_| !links.were_followed());
-        Ok(fresh_for)
+        *etag = fetched.etag.filter(|_| !links.were_followed());
+        Ok(fetched.fresh_for)
     }
 
     async fn apply(&mut self, listed: Vec<Listed>, index: Value) -> anyhow::Result<()> {

@@ -28,7 +28,6 @@ use anyhow::Context;
 use http::HeaderMap;
 use redirector_cdni::base::lock;
 use redirector_routing::config::{Config, downstream::Ucdn};
-use tokio_util::task::AbortOnDropHandle;
 
 pub use self::{
     alto::Entity,
@@ -39,7 +38,7 @@ use self::{
 };
 use crate::{
     inputs::sources::Purpose,
-    live::{Draft, Live, Reports},
+    live::{Draft, Live, Reports, Tasks},
     transport::{
         client::Client,
         server::{Connection, Request, Response},
@@ -109,20 +108,7 @@ pub fn start(live: &Arc<Live>) -> anyhow::Result<Arc<Downstream>> {
         publishers: Mutex::default(),
         followers: Arc::new(Followers::new(live)),
     });
-    let mut changes = live.subscribe();
-    let mut config = Arc::clone(&live.current().config);
-    let mut tasks = downstream.spawn_tasks(&config, &[]);
-    let this = Arc::clone(&downstream);
-    tokio::spawn(async move {
-        while changes.changed().await.is_ok() {
-            let current = Arc::clone(&this.live.current().config);
-            if !Arc::ptr_eq(&current, &config) {
-                tasks.clear();
-                tasks = this.spawn_tasks(&current, &config.ucdns);
-                config = current;
-            }
-        }
-    });
+    tokio::spawn(Arc::clone(&downstream).supervise());
     Ok(downstream)
 }
 
@@ -155,7 +141,18 @@ impl Downstream {
         lock(&self.publishers).get(ucdn).cloned()
     }
 
-    fn spawn_tasks(&self, config: &Arc<Config>, before: &[Ucdn]) -> Vec<AbortOnDropHandle<()>> {
+    async fn supervise(self: Arc<Self>) {
+        let (mut tasks, mut before) = (Tasks::default(), Vec::new());
+        loop {
+            let config = Arc::clone(&self.live.current().config);
+            self.start_tasks(&mut tasks, &config, &before);
+            self.live.reloaded(&config).await;
+            tasks.stop(|_| true).await;
+            before.clone_from(&config.ucdns);
+        }
+    }
+
+    fn start_tasks(&self, tasks: &mut Tasks<(&str, usize)>, config: &Arc<Config>, before: &[Ucdn]) {
         let mut publishers = lock(&self.publishers);
         let is_gone = |old: &&Ucdn| !config.ucdns.iter().any(|ucdn| ucdn.name == old.name);
         for gone in before.iter().filter(is_gone) {
@@ -165,19 +162,16 @@ impl Downstream {
                 subject.set(gone, &self.live.reports, None);
             }
         }
-        let mut tasks = Vec::new();
+
         for (index, ucdn) in config.ucdns.iter().enumerate() {
             let publisher = (publishers.entry(ucdn.name.clone()))
                 .or_insert_with(|| Arc::new(Publisher::new(self.keep_alive)));
             let (live, config) = (Arc::clone(&self.live), Arc::clone(config));
-            tasks.push(tokio::spawn(follow::run(
-                Arc::clone(&self.followers),
-                Arc::clone(&config),
-                index,
-            )));
-            tasks.push(tokio::spawn(Arc::clone(publisher).run(live, config, index)));
+            let follow = follow::run(Arc::clone(&self.followers), Arc::clone(&config), index);
+            tasks.start(("follow", index), follow);
+            let publish = Arc::clone(publisher).run(live, config, index);
+            tasks.start(("publish", index), publish);
         }
-        tasks.into_iter().map(AbortOnDropHandle::new).collect()
     }
 }
 

@@ -13,11 +13,8 @@ use super::{
 };
 use crate::{
     live::{Live, Snapshot},
-    transport::Stamp,
+    transport::Watch,
 };
-
-/// How often local files are looked at for changes.
-pub const FILE_INTERVAL: Duration = Duration::from_millis(500);
 
 /// It outlives reloads, and so do its update streams.
 pub struct Publisher {
@@ -46,29 +43,24 @@ impl Publisher {
 
     pub async fn run(self: Arc<Self>, live: Arc<Live>, config: Arc<Config>, index: usize) {
         let ucdn = &config.ucdns[index];
-        let mut changes = live.subscribe();
-        let mut seen = None;
+        let files = [&ucdn.advertisement, &ucdn.network_map];
+        let mut watch = Watch::new(files.into_iter().flatten().cloned().collect());
         loop {
             let snapshot = live.snapshot();
             if !Arc::ptr_eq(&snapshot.config, &config) {
                 return;
             }
-            let files = [&ucdn.advertisement, &ucdn.network_map];
-            let stamps = files.map(|path| path.as_deref().map(Stamp::of));
-            let hosts = snapshot.inputs.ucdn_hosts.get(&ucdn.name);
-            let geo = &snapshot.inputs.geo;
-            let is_current = seen
-                .as_ref()
-                .is_some_and(|(old_stamps, old_hosts, old_geo)| {
-                    (&stamps, hosts) == (old_stamps, Option::as_ref(old_hosts))
-                        && Arc::ptr_eq(geo, old_geo)
-                });
-            if !is_current {
-                seen = Some((stamps, hosts.cloned(), Arc::clone(geo)));
-                self.publish(&live, Arc::clone(&snapshot), index).await;
+            let hosts = snapshot.inputs.ucdn_hosts.get(&ucdn.name).cloned();
+            let geo = Arc::clone(&snapshot.inputs.geo);
+            self.publish(&live, snapshot, index).await;
+            let differs = |now: &Snapshot| {
+                now.inputs.ucdn_hosts.get(&ucdn.name) != hosts.as_ref()
+                    || !Arc::ptr_eq(&now.inputs.geo, &geo)
+            };
+            tokio::select! {
+                () = watch.changed() => {}
+                () = live.until(differs) => {}
             }
-            drop(snapshot);
-            let _ = tokio::time::timeout(FILE_INTERVAL, changes.changed()).await;
         }
     }
 

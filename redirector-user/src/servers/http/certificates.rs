@@ -12,10 +12,12 @@ use rustls::{
     sign::CertifiedKey,
 };
 
-use crate::transport::{
-    Reloading,
-    server::PerConfig,
-    tls::{PROVIDER, certificates, private_key},
+use crate::{
+    live::PerConfig,
+    transport::{
+        Reloading,
+        tls::{PROVIDER, certificates, private_key},
+    },
 };
 
 pub struct Certificates {

@@ -16,10 +16,10 @@ use rustls::ServerConfig;
 use self::{gate::Gate, push::Pushes};
 use crate::{
     inputs::sources::Sources,
-    live::Live,
+    live::{Live, PerConfig},
     peers::{downstream::Downstream, ri},
     transport::{
-        server::{Connection, Handler, Limits, PerConfig, Request, Response, Server, text},
+        server::{Connection, Handler, Limits, Request, Response, Server, text},
         tls::Acceptor,
     },
 };

@@ -4,7 +4,7 @@
 //! timeout is closed. Progress is a whole request head, or a piece of a body.
 
 mod body;
-mod per_config;
+
 mod pool;
 pub mod proxy_protocol;
 mod upload;
@@ -32,7 +32,6 @@ use self::{
 };
 pub use self::{
     body::{Body, not_allowed, reply, text},
-    per_config::PerConfig,
     upload::{Upload, read_body},
 };
 use super::listen;

@@ -13,10 +13,10 @@ use std::{
 };
 
 use redirector_routing::config::Seconds;
-use tokio::{sync::Mutex, task::JoinSet};
+use tokio::sync::Mutex;
 
 pub use self::{downstream::check, upstream::load};
-use crate::live::Live;
+use crate::live::{Live, Tasks};
 
 const JSON: &str = "application/json";
 const MAX_BODY: usize = 1 << 20;
@@ -50,24 +50,19 @@ impl Capabilities {
 
     /// Runs the tasks that call peers. They start afresh after a reload.
     async fn supervise(self: Arc<Self>) {
-        let mut changes = self.live.subscribe();
+        let mut tasks = Tasks::default();
         loop {
             let config = Arc::clone(&self.live.current().config);
-            let mut tasks = JoinSet::new();
-            for dcdn in &config.dcdns {
-                if dcdn.cap.is_some() {
-                    tasks.spawn(Arc::clone(&self).keep_querying(Arc::clone(dcdn)));
-                }
+            for dcdn in config.dcdns.iter().filter(|dcdn| dcdn.cap.is_some()) {
+                let task = Arc::clone(&self).keep_querying(Arc::clone(dcdn));
+                tasks.start(("query", dcdn.name.clone()), task);
             }
             for ucdn in config.ucdns.iter().filter(|ucdn| ucdn.cap.is_some()) {
-                tasks.spawn(Arc::clone(&self).keep_reporting(ucdn.clone()));
+                let task = Arc::clone(&self).keep_reporting(ucdn.clone());
+                tasks.start(("report", ucdn.name.clone()), task);
             }
-            while Arc::ptr_eq(&config, &self.live.current().config) {
-                if changes.changed().await.is_err() {
-                    return;
-                }
-            }
-            tasks.shutdown().await;
+            self.live.reloaded(&config).await;
+            tasks.stop(|_| true).await;
             for ucdn in &config.ucdns {
                 self.live.reports.clear_warning(&downstream::subject(ucdn));
             }

@@ -31,7 +31,7 @@ use crate::{
         state::{Kind, Store},
     },
     transport::{
-        client::{self, Backoff, Client, jitter},
+        client::{self, Client, poll::Schedule},
         server::{Connection, Request, Response, read_body, text},
     },
 };
@@ -119,7 +119,7 @@ impl Capabilities {
         let Some(url) = &cap.url else { return };
         let interval = cap.interval.unwrap_or(DEFAULT_INTERVAL).0;
         let client = Client::new(url, &dcdn.access());
-        let mut backoff = Backoff::new(Duration::from_secs(1), interval);
+        let mut schedule = Schedule::every(interval);
         loop {
             let fetch = async {
                 let get = client::Request::get(url.clone()).accept(JSON);
@@ -129,12 +129,11 @@ impl Capabilities {
                 Ok(body) => {
                     // A refusal is in the status.
                     let _ = self.take(&dcdn.name, body).await;
-                    backoff.reset();
-                    jitter(interval)
+                    schedule.succeeded(None)
                 }
                 Err(cause) => {
                     lock(&self.errors).insert(dcdn.name.clone(), cause.to_string());
-                    backoff.failed(cause.retry_after())
+                    schedule.failed(&cause.into())
                 }
             };
             sleep(wait).await;

@@ -2,9 +2,10 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    fs::Metadata,
     os::unix::fs::MetadataExt,
     path::{Component, Path, PathBuf},
-    sync::{Arc, Mutex, Weak},
+    sync::{Arc, LazyLock, Mutex, Weak},
     time::Duration,
 };
 
@@ -15,19 +16,18 @@ use notify::{
 use redirector_cdni::base::lock;
 use tokio::sync::Notify;
 
-use crate::transport::Stamp;
-
 const POLL: Duration = Duration::from_secs(1);
 /// As many symbolic links as Linux follows in one path.
 const MAX_LINKS: usize = 40;
 
-type Interests = Arc<Mutex<Vec<Weak<Interest>>>>;
-
 /// One inotify instance for all files, as a user gets few.
-pub struct Watcher {
-    inotify: Mutex<Option<Inotify>>,
-    interests: Interests,
-}
+static INOTIFY: LazyLock<Option<Mutex<Inotify>>> = LazyLock::new(Inotify::start);
+static INTERESTS: Mutex<Vec<Weak<Interest>>> = Mutex::new(Vec::new());
+
+/// Differs whenever a path leads to other content, short of two writes in one tick of the clock.
+#[derive(Clone, Default, PartialEq)]
+pub struct Stamps(Vec<Option<Stamp>>);
+type Stamp = (u64, u64, u64, i64, i64);
 
 struct Inotify {
     watcher: RecommendedWatcher,
@@ -43,19 +43,24 @@ struct Interest {
 }
 
 pub struct Watch {
-    watcher: Arc<Watcher>,
     paths: Vec<PathBuf>,
     interest: Arc<Interest>,
-    stamps: Vec<Stamp>,
+    stamps: Stamps,
 }
 
-impl Watcher {
-    pub fn new() -> Arc<Self> {
-        let interests = Interests::default();
-        let listeners = Arc::clone(&interests);
-        let watcher = notify::recommended_watcher(move |event: notify::Result<Event>| {
+impl Stamps {
+    pub fn of(paths: &[PathBuf]) -> Self {
+        let files = paths.iter().map(|path| path.metadata().ok());
+        let stamp = |f: Metadata| (f.dev(), f.ino(), f.len(), f.ctime(), f.ctime_nsec());
+        Self(files.map(|file| file.map(stamp)).collect())
+    }
+}
+
+impl Inotify {
+    fn start() -> Option<Mutex<Self>> {
+        let watcher = notify::recommended_watcher(|event: notify::Result<Event>| {
             if let Some(event) = event.ok().filter(completes_a_change) {
-                for interest in lock(&listeners).iter().filter_map(Weak::upgrade) {
+                for interest in lock(&INTERESTS).iter().filter_map(Weak::upgrade) {
                     let trail = lock(&interest.trail);
                     if event.paths.iter().any(|path| trail.contains(path)) {
                         interest.touched.notify_one();
@@ -66,41 +71,15 @@ impl Watcher {
         let watcher = watcher.inspect_err(|cause| {
             tracing::warn!("cannot use inotify ({cause}); files are polled each second");
         });
-        let inotify = watcher.ok().map(|watcher| Inotify {
-            watcher,
-            folders: BTreeMap::new(),
-        });
-        Arc::new(Self {
-            inotify: Mutex::new(inotify),
-            interests,
-        })
-    }
-
-    /// Starts to watch. Read the files after this, so that no change is missed.
-    pub fn watch(self: &Arc<Self>, paths: Vec<PathBuf>) -> Watch {
-        let interest = Arc::<Interest>::default();
-        let mut interests = lock(&self.interests);
-        interests.retain(|interest| interest.strong_count() > 0);
-        interests.push(Arc::downgrade(&interest));
-        drop(interests);
-        let mut watch = Watch {
-            watcher: Arc::clone(self),
-            paths,
-            interest,
-            stamps: Vec::new(),
-        };
-        watch.retrace();
-        watch
+        let (watcher, folders) = (watcher.ok()?, BTreeMap::new());
+        Some(Mutex::new(Self { watcher, folders }))
     }
 
     /// Watches the folders of all trails and no others. The poll covers any that cannot be watched.
-    fn refresh(&self) {
-        let mut inotify = lock(&self.inotify);
-        let Some(Inotify { watcher, folders }) = &mut *inotify else {
-            return;
-        };
+    fn refresh(&mut self) {
+        let Self { watcher, folders } = self;
         let mut wanted = BTreeSet::new();
-        for interest in lock(&self.interests).iter().filter_map(Weak::upgrade) {
+        for interest in lock(&INTERESTS).iter().filter_map(Weak::upgrade) {
             let trail = lock(&interest.trail);
             wanted.extend(trail.iter().filter_map(|p| p.parent()).map(Path::to_owned));
         }
@@ -124,6 +103,19 @@ impl Watcher {
 }
 
 impl Watch {
+    /// Starts to watch. Read the files after this, so that no change is missed.
+    pub fn new(paths: Vec<PathBuf>) -> Self {
+        let mut watch = Self {
+            paths,
+            interest: Arc::default(),
+            stamps: Stamps::default(),
+        };
+        lock(&INTERESTS).retain(|interest| interest.strong_count() > 0);
+        lock(&INTERESTS).push(Arc::downgrade(&watch.interest));
+        watch.retrace();
+        watch
+    }
+
     /// Returns when a file may have changed and its writer seems to be done.
     pub async fn changed(&mut self) {
         let mut polled = self.stamps.clone();
@@ -132,7 +124,7 @@ impl Watch {
             .await
             .is_err()
         {
-            let stamps = stamps(&self.paths);
+            let stamps = Stamps::of(&self.paths);
             if stamps != self.stamps && stamps == polled {
                 break;
             }
@@ -144,13 +136,11 @@ impl Watch {
     fn retrace(&mut self) {
         let trail = self.paths.iter().flat_map(|path| trail(path)).collect();
         *lock(&self.interest.trail) = trail;
-        self.watcher.refresh();
-        self.stamps = stamps(&self.paths);
+        if let Some(inotify) = &*INOTIFY {
+            lock(inotify).refresh();
+        }
+        self.stamps = Stamps::of(&self.paths);
     }
-}
-
-fn stamps(paths: &[PathBuf]) -> Vec<Stamp> {
-    paths.iter().map(|path| Stamp::of(path)).collect()
 }
 
 /// A write does not count until the file is closed: half a geofeed would read as a whole one.
