@@ -2,13 +2,13 @@
 
 use std::{path::Path, sync::Arc};
 
-use redirector_cdni::fci;
 use redirector_routing::file::read_bytes;
 
 use super::{
     context::blocking,
+    delivery::{Delivery, Origin},
     intake::Intake,
-    raw::{RawAdvertisement, as_text},
+    raw::RawAdvertisement,
 };
 use crate::transport::Watch;
 
@@ -35,20 +35,15 @@ async fn catch_up(intake: &Arc<Intake>, path: &Path) -> anyhow::Result<()> {
     {
         intake.store_later(raw.clone());
     }
-    intake.offer(raw).await
+    Ok(intake
+        .take(Delivery::Labelled(raw), Origin::Followed)
+        .await?)
 }
 
-/// The version is made once the change is live, as its digest takes longer than the reading.
 async fn take_change(intake: &Arc<Intake>, path: &Path) -> anyhow::Result<()> {
-    let (path, before) = (path.to_owned(), intake.advertisement());
-    let read = move || {
-        let bytes = read_bytes(&path)?;
-        let advertisement = fci::parse_after(&as_text(&bytes)?, &before)?;
-        anyhow::Ok((advertisement, bytes))
-    };
-    let ((advertisement, bytes), source) = (blocking(read).await?, intake.source.clone());
-    (intake.accept(Arc::new(advertisement), || {
-        RawAdvertisement::new(source, bytes)
-    }))
-    .await
+    let path = path.to_owned();
+    let bytes = blocking(move || read_bytes(&path)).await?;
+    Ok(intake
+        .take(Delivery::Bytes(bytes), Origin::Followed)
+        .await?)
 }

@@ -6,16 +6,21 @@ use std::{
 };
 
 use anyhow::{Context as _, ensure};
-use redirector_cdni::{base::lock, fci::Advertisement};
+use redirector_cdni::{
+    base::lock,
+    fci::{self, Advertisement},
+};
 use redirector_routing::config::dcdn::Dcdn;
-use tokio::sync::Notify;
+use tokio::sync::{MutexGuard, Notify};
 
 use super::{
     age::{self, CHECKS, Check},
     context::{Context, blocking, to_the_end},
-    raw::{ADVERTISEMENTS, Label, RawAdvertisement, Source, SourceKind, now, printable},
+    delivery::{Deferred, Delivery, Origin, Step, Untaken, ready},
+    raw::{ADVERTISEMENTS, Label, RawAdvertisement, Source, SourceKind, as_text, now, printable},
     report::Report,
 };
+use crate::live::state::Staged;
 
 pub struct Intake {
     pub name: String,
@@ -36,17 +41,12 @@ struct State {
     errors: u64,
 }
 
+/// The advertisement that is in the table.
 #[derive(Clone)]
 pub struct InUse {
     pub label: Label,
     pub advertisement: Arc<Advertisement>,
     pub checked: u64,
-}
-
-/// Why a version that must be on disk before it counts was not taken.
-pub enum Untaken {
-    Refused(anyhow::Error),
-    NotStored(anyhow::Error),
 }
 
 impl Intake {
@@ -125,99 +125,77 @@ impl Intake {
         lock(&self.state).errors
     }
 
-    /// The advertisement in a version: the one in use if it is the same, else newly parsed.
-    pub async fn parse(&self, raw: &RawAdvertisement) -> anyhow::Result<Arc<Advertisement>> {
-        let same = |in_use: &InUse| {
-            (&in_use.label.version, in_use.label.network_map)
-                == (&raw.label.version, raw.label.network_map)
-        };
-        if let Some(in_use) = self.in_use().filter(same) {
-            return Ok(in_use.advertisement);
-        }
-        let (raw, before) = (raw.clone(), self.advertisement());
-        blocking(move || raw.parse(&before).map(Arc::new)).await
-    }
-
-    /// The advertisement in use, or an empty one.
-    pub fn advertisement(&self) -> Arc<Advertisement> {
-        self.in_use()
-            .map(|in_use| in_use.advertisement)
-            .unwrap_or_default()
-    }
-
-    /// Validates a version that its source has just vouched for, and makes it live.
-    pub async fn offer(self: &Arc<Self>, raw: RawAdvertisement) -> anyhow::Result<()> {
-        let advertisement = self.parse(&raw).await?;
-        self.accept(advertisement, || raw).await
-    }
-
-    /// Makes an advertisement live. Only then is its version made, and stored in the background.
-    pub async fn accept(
-        self: &Arc<Self>,
-        advertisement: Arc<Advertisement>,
-        raw: impl FnOnce() -> RawAdvertisement + Send + 'static,
-    ) -> anyhow::Result<()> {
+    /// The one way in: read, compile and switch, report, store.
+    pub async fn take(self: &Arc<Self>, delivery: Delivery, origin: Origin) -> Result<(), Untaken> {
+        let (advertisement, mut raw) = self.read(delivery).await?;
         let intake = Arc::clone(self);
         to_the_end(async move {
             let _turn = intake.turn.lock().await;
-            intake.take(advertisement, now(), raw).await
-        })
-        .await
-    }
-
-    /// Makes a version of the fleet's live, unless one with a later serial already is.
-    pub async fn adopt(
-        self: &Arc<Self>,
-        advertisement: Arc<Advertisement>,
-        raw: RawAdvertisement,
-        checked: u64,
-    ) -> anyhow::Result<()> {
-        let intake = Arc::clone(self);
-        to_the_end(async move {
-            let _turn = intake.turn.lock().await;
-            match intake.in_use().map(|in_use| in_use.label.serial) {
-                Some(serial) if serial > raw.label.serial => Ok(()),
-                _ => intake.take(advertisement, checked, || raw).await,
+            let in_use = intake.in_use().map_or(0, |in_use| in_use.label.serial);
+            if matches!(origin, Origin::Fleet { serial, .. } if serial < in_use) {
+                return Ok(());
             }
+
+            // Up to here nothing has changed, and until the turn ends nothing else will.
+            let (checked, staged) = match origin {
+                Origin::Followed => (now(), None),
+                Origin::Fleet { checked, .. } => (checked, None),
+                Origin::Pushed => {
+                    let pushed = blocking(raw).await;
+                    raw = ready(pushed.clone());
+                    (pushed.label.updated, Some(intake.stage(pushed).await?))
+                }
+            };
+            let switched = intake.switch(advertisement, checked).await;
+            let advertisement = switched.map_err(Step::Compile.failed())?;
+            let raw = blocking(raw).await;
+            let is_new = intake.note_live(&raw.label, advertisement, checked);
+            if let Some((staged, _disk)) = staged {
+                blocking(|| staged.commit())
+                    .await
+                    .map_err(Step::Store.failed())?;
+            } else if is_new {
+                intake.store_later(raw);
+            }
+            Ok(())
         })
         .await
     }
 
-    async fn take(
-        self: &Arc<Self>,
-        advertisement: Arc<Advertisement>,
-        checked: u64,
-        raw: impl FnOnce() -> RawAdvertisement + Send + 'static,
-    ) -> anyhow::Result<()> {
-        let advertisement = self.install(advertisement, checked).await?;
-        let raw = blocking(raw).await;
-        if self.hold(&raw.label, advertisement, checked) {
-            self.store_later(raw);
-        }
-        Ok(())
+    /// The first step of [`Self::take`], which changes nothing.
+    pub async fn read(
+        &self,
+        delivery: Delivery,
+    ) -> Result<(Arc<Advertisement>, Deferred), Untaken> {
+        let (in_use, source) = (self.in_use(), self.source.clone());
+        let (label, before) = in_use.map(|it| (it.label, it.advertisement)).unzip();
+        let before = before.unwrap_or_default();
+        let read = match delivery {
+            Delivery::Parsed(advertisement, raw) => Ok((advertisement, raw)),
+            Delivery::Labelled(raw) if label.is_some_and(|it| it.has_body_of(&raw.label)) => {
+                Ok((before, ready(raw)))
+            }
+            Delivery::Labelled(raw) => {
+                blocking(move || Ok((Arc::new(raw.parse(&before)?), ready(raw)))).await
+            }
+            Delivery::Bytes(bytes) => {
+                let parse = move || {
+                    let advertisement = fci::parse_after(&as_text(&bytes)?, &before)?;
+                    let raw: Deferred = Box::new(|| RawAdvertisement::new(source, bytes));
+                    Ok((Arc::new(advertisement), raw))
+                };
+                blocking(parse).await
+            }
+        };
+        read.map_err(Step::Read.failed())
     }
 
-    /// Makes a version live and durable, or neither.
-    pub async fn commit(
-        self: &Arc<Self>,
-        advertisement: Arc<Advertisement>,
-        raw: RawAdvertisement,
-    ) -> Result<(), Untaken> {
-        let intake = Arc::clone(self);
-        to_the_end(async move {
-            let _turn = intake.turn.lock().await;
-            let _disk = intake.context.disk.lock().await;
-            let (store, name) = (intake.context.store.clone(), intake.name.clone());
-            let RawAdvertisement { label, body } = raw;
-            let meta = label.clone();
-            let staged = blocking(move || store.stage(ADVERTISEMENTS, &name, &meta, &body)).await;
-            let staged = staged.map_err(Untaken::NotStored)?;
-            let installed = intake.install(advertisement, label.updated).await;
-            intake.hold(&label, installed.map_err(Untaken::Refused)?, label.updated);
-            let committed = blocking(|| staged.commit()).await;
-            committed.map_err(Untaken::NotStored)
-        })
-        .await
+    /// Writes a record that is not yet in force. The disk is ours until it is.
+    async fn stage(&self, raw: RawAdvertisement) -> Result<(Staged, MutexGuard<'_, ()>), Untaken> {
+        let disk = self.context.disk.lock().await;
+        let (store, name) = (self.context.store.clone(), self.name.clone());
+        let staged = blocking(move || store.stage(ADVERTISEMENTS, &name, &raw.label, &raw.body));
+        Ok((staged.await.map_err(Step::Store.failed())?, disk))
     }
 
     /// Notes that the source vouched, at this time, for the advertisement in use.
@@ -253,7 +231,7 @@ impl Intake {
             let turn = self.turn.lock().await;
             let in_use = self.in_use();
             if let Some(in_use) = in_use.clone()
-                && let Err(cause) = self.install(in_use.advertisement, in_use.checked).await
+                && let Err(cause) = self.switch(in_use.advertisement, in_use.checked).await
             {
                 self.fail(&cause);
             }
@@ -273,8 +251,8 @@ impl Intake {
         }
     }
 
-    /// Returns the advertisement that is then in the table: the old one, if it is equal.
-    async fn install(
+    /// Compiles, and returns the advertisement that is then in the table: the old one, if it is equal.
+    async fn switch(
         &self,
         advertisement: Arc<Advertisement>,
         checked: u64,
@@ -308,7 +286,7 @@ impl Intake {
     }
 
     /// Records what has gone live, and tells whether it is another version than before.
-    fn hold(&self, label: &Label, advertisement: Arc<Advertisement>, checked: u64) -> bool {
+    fn note_live(&self, label: &Label, advertisement: Arc<Advertisement>, checked: u64) -> bool {
         let same = |old: &Label| (&old.version, old.serial) == (&label.version, label.serial);
         let old = self.in_use().map(|in_use| in_use.label).filter(same);
         let is_new = old.is_none();

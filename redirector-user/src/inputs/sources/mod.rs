@@ -5,6 +5,7 @@
 
 mod age;
 mod context;
+mod delivery;
 mod drains;
 mod file;
 mod geo;

@@ -6,7 +6,7 @@ use redirector_cdni::base::text::TextError;
 use super::{
     Sources,
     context::blocking,
-    intake::Untaken,
+    delivery::{Delivery, Origin, Step, Untaken},
     raw::{RawAdvertisement, SourceKind, printable},
     shared::is_outage,
     supervisor::Destination,
@@ -51,27 +51,19 @@ impl Sources {
         let Destination { intake, shared } = destination.ok_or(PushError::NotExpected)?;
         let source = intake.source.clone();
         let raw = blocking(|| RawAdvertisement::new(source, body)).await;
-        let advertisement = intake.parse(&raw).await.map_err(|cause| {
-            intake.fail(&cause);
-            match cause.downcast_ref() {
-                Some(TextError::TooLarge) => PushError::TooLarge,
-                _ => PushError::Invalid(printable(&format!("{cause:#}"))),
-            }
-        })?;
-        let refused = |cause| (PushError::Refused(format!("{cause:#}")), cause);
-        let (error, cause) = match shared {
-            Some(shared) => match shared.publish(advertisement, raw, None).await {
-                Ok(()) => return Ok(()),
-                Err(cause) if is_outage(&cause) => (PushError::FleetUnavailable, cause),
-                Err(cause) => refused(cause),
-            },
-            None => match intake.commit(advertisement, raw).await {
-                Ok(()) => return Ok(()),
-                Err(Untaken::NotStored(cause)) => (PushError::NotStored, cause),
-                Err(Untaken::Refused(cause)) => refused(cause),
-            },
+        let taken = match shared {
+            Some(shared) => shared.publish(Delivery::Labelled(raw), None).await,
+            None => intake.take(Delivery::Labelled(raw), Origin::Pushed).await,
         };
-        intake.fail(&cause);
-        Err(error)
+        taken.map_err(|Untaken { step, cause }| {
+            intake.fail(&cause);
+            match (step, cause.downcast_ref()) {
+                (Step::Read, Some(TextError::TooLarge)) => PushError::TooLarge,
+                (Step::Read, _) => PushError::Invalid(printable(&format!("{cause:#}"))),
+                (Step::Compile, _) => PushError::Refused(format!("{cause:#}")),
+                (Step::Store, _) if is_outage(&cause) => PushError::FleetUnavailable,
+                (Step::Store, _) => PushError::NotStored,
+            }
+        })
     }
 }

@@ -68,6 +68,12 @@ impl fmt::Display for Source {
     }
 }
 
+impl Label {
+    pub fn has_body_of(&self, other: &Self) -> bool {
+        (&self.version, self.network_map) == (&other.version, other.network_map)
+    }
+}
+
 impl RawAdvertisement {
     pub fn new(source: Source, document: Vec<u8>) -> Self {
         Self::with_map(source, document, None)

@@ -17,6 +17,7 @@ use super::{
 use crate::{
     inputs::sources::{
         context::blocking,
+        delivery::Delivery,
         raw::{RawAdvertisement, as_text},
     },
     transport::client::{
@@ -151,7 +152,7 @@ impl Follower<'_> {
                     let tag = meta.unwrap_or_default().tag().map(str::to_owned);
                     RawAdvertisement::with_map(source, body, map.as_deref()).tagged(tag)
                 });
-                self.feed.offer(raw.await).await?;
+                self.feed.deliver(Delivery::Labelled(raw.await)).await?;
             }
         }
         self.polled = Some((plan.clone(), [fetched.etag, map.and_then(|map| map.etag)]));

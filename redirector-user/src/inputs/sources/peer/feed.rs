@@ -3,15 +3,15 @@
 use std::{sync::Arc, time::Duration};
 
 use http::{HeaderValue, StatusCode, header};
-use redirector_cdni::{alto, base::text::MAX_DOCUMENT, fci::Advertisement};
+use redirector_cdni::{alto, base::text::MAX_DOCUMENT};
 use redirector_routing::config::{dcdn::Fci, tls::Access};
 use url::Url;
 
 use crate::{
     inputs::sources::{
-        context::blocking,
+        delivery::{Delivery, Origin},
         intake::Intake,
-        raw::{RawAdvertisement, now, printable},
+        raw::{now, printable},
         shared::Lease,
     },
     transport::client::{
@@ -98,20 +98,11 @@ impl<'a> Feed<'a> {
         Ok(Fetched::read(response, etag, MAX_DOCUMENT).await?)
     }
 
-    /// Validates a version and puts it in force.
-    pub async fn offer(&self, raw: RawAdvertisement) -> anyhow::Result<()> {
-        let advertisement = self.intake.parse(&raw).await?;
-        self.accept(advertisement, || raw).await
-    }
-
-    pub async fn accept(
-        &self,
-        advertisement: Arc<Advertisement>,
-        raw: impl FnOnce() -> RawAdvertisement + Send + 'static,
-    ) -> anyhow::Result<()> {
+    /// Validates what the peer gave, and puts it in force.
+    pub async fn deliver(&self, delivery: Delivery) -> anyhow::Result<()> {
         match self.lease {
-            Some(lease) => lease.publish(advertisement, blocking(raw).await).await,
-            None => self.intake.accept(advertisement, raw).await,
+            Some(lease) => lease.publish(delivery).await,
+            None => Ok(self.intake.take(delivery, Origin::Followed).await?),
         }
     }
 

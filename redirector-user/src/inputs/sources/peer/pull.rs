@@ -7,7 +7,7 @@ use url::Url;
 
 use super::feed::Feed;
 use crate::{
-    inputs::sources::{context::blocking, raw::RawAdvertisement},
+    inputs::sources::{context::blocking, delivery::Delivery, raw::RawAdvertisement},
     transport::client::Request,
 };
 
@@ -35,7 +35,7 @@ async fn poll(
     let tag = (fetched.etag.as_ref()).and_then(|tag| Some(tag.to_str().ok()?.to_owned()));
     let source = feed.intake.source.clone();
     let raw = blocking(|| RawAdvertisement::new(source, body).tagged(tag)).await;
-    feed.offer(raw).await?;
+    feed.deliver(Delivery::Labelled(raw)).await?;
     *etag = fetched.etag;
     Ok(fetched.fresh_for)
 }

@@ -14,7 +14,9 @@ use url::Url;
 
 use super::feed::{Feed, Notice, SLOW_BODY};
 use crate::{
-    inputs::sources::{context::blocking, raw::RawAdvertisement, shared::is_outage},
+    inputs::sources::{
+        context::blocking, delivery::Delivery, raw::RawAdvertisement, shared::is_outage,
+    },
     transport::client::{Client, Request},
 };
 
@@ -118,7 +120,11 @@ impl<'a> Stream<'a> {
             RawAdvertisement::with_map(source, document, map.as_deref()).tagged(settled.tag())
         };
         let outcome = match advertisement {
-            Ok(advertisement) => self.feed.accept(Arc::new(advertisement), raw).await,
+            Ok(advertisement) => {
+                self.feed
+                    .deliver(Delivery::Parsed(Arc::new(advertisement), Box::new(raw)))
+                    .await
+            }
             Err(cause) => Err(cause),
         };
         self.accepted = outcome.is_ok();

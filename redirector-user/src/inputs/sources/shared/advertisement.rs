@@ -16,6 +16,7 @@ use crate::{
         fleet::{self, Fleet, Watch},
         sources::{
             context::blocking,
+            delivery::{Delivery, Origin, Step, Untaken, ready},
             intake::Intake,
             raw::{Label, RawAdvertisement, version_of},
         },
@@ -101,20 +102,27 @@ impl Shared {
     /// Returns once a version is in JetStream and live here. With a term, only its holder can.
     pub async fn publish(
         self: &Arc<Self>,
-        advertisement: Arc<Advertisement>,
-        mut raw: RawAdvertisement,
+        delivery: Delivery,
         term: Option<u64>,
-    ) -> anyhow::Result<()> {
-        self.rehearse(&advertisement).await?;
+    ) -> Result<(), Untaken> {
+        let (advertisement, raw) = self.intake.read(delivery).await?;
+        let mut raw = blocking(raw).await;
+        let rehearsed = self.rehearse(&advertisement).await;
+        rehearsed.map_err(Step::Compile.failed())?;
         let _publishing = self.publishing.lock().await;
         let own = self.intake.in_use().map_or(0, |in_use| in_use.label.serial);
         let replaced = self.replace(&raw, |entry| {
             let holder = entry.holder.as_ref().map(|holder| holder.term);
             (term.is_none() || holder == term).then(|| next_serial(entry.serial().max(own)))
         });
-        raw.label.serial = replaced.await?.context("another node has the lease")?;
+        let replaced = async { replaced.await?.context("another node has the lease") };
+        let serial = replaced.await.map_err(Step::Store.failed())?;
+        raw.label.serial = serial;
         let checked = raw.label.updated;
-        self.intake.adopt(advertisement, raw, checked).await
+        let delivery = Delivery::Parsed(advertisement, ready(raw));
+        self.intake
+            .take(delivery, Origin::Fleet { serial, checked })
+            .await
     }
 
     /// Compiles a table with the advertisement, as one that cannot be must not reach the fleet.
@@ -279,10 +287,10 @@ impl Shared {
         let body = self.fleet.download(&published.object).await?;
         let (version, body) = blocking(|| (version_of(&body), body.into())).await;
         ensure!(version == label.version, "its body is of another version");
-        let tag = label.tag.clone();
+        let (tag, serial) = (label.tag.clone(), label.serial);
         let raw = RawAdvertisement { label, body }.tagged(tag);
-        let advertisement = self.intake.parse(&raw).await?;
-        self.intake.adopt(advertisement, raw, checked).await
+        let origin = Origin::Fleet { serial, checked };
+        Ok(self.intake.take(Delivery::Labelled(raw), origin).await?)
     }
 
     /// Puts this node's stored version in the record, if that lacks it.

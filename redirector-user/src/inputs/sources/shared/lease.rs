@@ -6,7 +6,7 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Context;
-use redirector_cdni::fci::Advertisement;
+
 use serde_json::Value;
 use tokio::{
     sync::watch,
@@ -17,7 +17,11 @@ use super::advertisement::{Entry, Holder, Shared};
 use crate::{
     inputs::{
         fleet,
-        sources::raw::{RawAdvertisement, now, printable},
+        sources::{
+            context::blocking,
+            delivery::{Delivery, ready},
+            raw::{now, printable},
+        },
     },
     transport::client::jitter,
 };
@@ -122,18 +126,16 @@ impl Lease {
         tracing::info!("dCDN {}: this node's lease ended", self.shared.intake.name);
     }
 
-    pub async fn publish(
-        &self,
-        advertisement: Arc<Advertisement>,
-        raw: RawAdvertisement,
-    ) -> anyhow::Result<()> {
+    pub async fn publish(&self, delivery: Delivery) -> anyhow::Result<()> {
+        let (advertisement, raw) = self.shared.intake.read(delivery).await?;
+        let raw = blocking(raw).await;
         let (shared, version) = (&self.shared, raw.label.version.clone());
         // The first of a term is always uploaded, which mends an object that NATS has lost.
         let known = self.news.borrow().vouched.clone();
         if known.is_none_or(|(known, _)| known != version) {
             self.tell(|news| news.vouched = None);
-            let published = shared.publish(advertisement, raw, Some(self.term));
-            published.await?;
+            let delivery = Delivery::Parsed(advertisement, ready(raw));
+            shared.publish(delivery, Some(self.term)).await?;
         }
         self.tell(|news| news.vouched = Some((version, 0)));
         self.confirm();
