@@ -15,6 +15,7 @@ use std::{
 
 use arc_swap::{ArcSwap, Guard};
 use prometheus_client::registry::{Metric, Registry};
+use redirector_cdni::base::lock;
 use redirector_datapath::FastPath;
 use redirector_routing::config::Config;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -34,6 +35,7 @@ pub struct Live {
     changed: watch::Sender<u64>,
     requests: mpsc::Sender<Request>,
     updating_since: Mutex<Option<Instant>>,
+    preparing_since: Mutex<Option<Instant>>,
     pub fast_path: Arc<FastPath>,
     pub reports: Arc<Reports>,
     pub dns_counters: DnsCounters,
@@ -54,6 +56,7 @@ impl Live {
             changed: watch::Sender::new(1),
             requests,
             updating_since: Mutex::default(),
+            preparing_since: Mutex::default(),
             fast_path: Arc::default(),
             reports,
             dns_counters: DnsCounters::default(),
@@ -124,14 +127,31 @@ impl Live {
         outcome.await.map_err(|_| stopped())?
     }
 
+    /// Does a reload's reading off the updater's thread, so that a slow disk holds up no other change.
+    /// It counts as an update that may be stuck. Two must not overlap.
+    pub async fn prepare<T: Send + 'static>(
+        self: &Arc<Self>,
+        read: impl FnOnce() -> anyhow::Result<T> + Send + 'static,
+    ) -> anyhow::Result<T> {
+        let live = Arc::clone(self);
+        let timed = move || {
+            *lock(&live.preparing_since) = Some(Instant::now());
+            let outcome = read();
+            *lock(&live.preparing_since) = None;
+            outcome
+        };
+        tokio::task::spawn_blocking(timed).await?
+    }
+
     /// How long the present update has taken; zero if there is none.
     pub fn updating_for(&self) -> Duration {
-        redirector_cdni::base::lock(&self.updating_since)
-            .map_or(Duration::ZERO, |since| since.elapsed())
+        let starts = [&self.updating_since, &self.preparing_since].map(|since| *lock(since));
+        let earliest = starts.into_iter().flatten().min();
+        earliest.map_or(Duration::ZERO, |since| since.elapsed())
     }
 
     /// Adds a metric to `/metrics`, with the prefix `redirector_`.
     pub fn register(&self, name: &str, help: &str, metric: impl Metric) {
-        redirector_cdni::base::lock(&self.metrics).register(name, help, metric);
+        lock(&self.metrics).register(name, help, metric);
     }
 }

@@ -1,9 +1,13 @@
 //! Local files: advertisements and geo databases.
 
-use std::{fs, io::Write, os::unix::fs::symlink};
+use std::{
+    fs,
+    io::Write,
+    os::unix::fs::{OpenOptionsExt, symlink},
+};
 
 use anyhow::Result;
-use redirector_lab::fci;
+use redirector_lab::{Signal, fci, wait_for};
 
 use crate::site::{BLOCK, CLIENT, DEFAULT, Site, dcdn, offer};
 
@@ -142,6 +146,48 @@ fn a_reload_moves_the_watch_to_the_new_file() -> Result<()> {
     assert_eq!(site.target(CLIENT)?, "two.example");
     site.write("b.json", offer("three.example"))?;
     site.wait_for_target(CLIENT, "three.example")
+}
+
+#[test]
+fn a_reload_that_waits_for_a_file_holds_up_no_change_and_undoes_none() -> Result<()> {
+    const OTHER: &str = "203.0.113.0/24";
+    let other = |target| fci::advertisement([fci::redirect(target).cidrs([OTHER])]);
+    let mut site = Site::new()?;
+    site.write("a.json", offer("one.example"))?;
+    site.write("b.json", other("old.example"))?;
+    let running = dcdn("a", "file = 'a.json'") + &dcdn("b", "file = 'b.json'");
+    site.serve(&running)?;
+
+    let pipe = site.dir().join("c.json");
+    nix::unistd::mkfifo(&pipe, nix::sys::stat::Mode::S_IRWXU)?;
+    site.set_up(&(running + &dcdn("c", "file = 'c.json'")))?;
+    site.signal(Signal::SIGHUP)?;
+    // This opens only once the reload has the other end, and so has read the files before it.
+    let mut writer = wait_for("the reload to open the pipe", || {
+        let mut options = fs::File::options();
+        Ok(options
+            .write(true)
+            .custom_flags(nix::libc::O_NONBLOCK)
+            .open(&pipe)?)
+    })?;
+
+    site.run(&["drain", "a"])?;
+    assert_eq!(site.target(CLIENT)?, DEFAULT);
+    site.write("b.json", other("new.example"))?;
+    site.wait_for_target(OTHER, "new.example")?;
+    assert!(site.source("c").is_err(), "the reload is over");
+
+    let generation = site.generation()?;
+    site.write("c.json", offer("three.example"))?;
+    writer.write_all(offer("three.example").as_bytes())?;
+    drop(writer);
+    site.wait_for_target(CLIENT, "three.example")?;
+    site.wait_for_no_error("c")?;
+    assert_eq!(site.target(OTHER)?, "new.example");
+    assert_eq!(site.status()?["dcdns"][0]["drained"], true);
+    // A second table would be b's file mending what the reload had undone.
+    assert_eq!(site.generation()?, generation + 1);
+    Ok(())
 }
 
 #[test]

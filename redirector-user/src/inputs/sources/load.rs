@@ -72,6 +72,35 @@ pub fn load(draft: &mut Draft, reports: &Reports, purpose: Purpose) -> anyhow::R
     Ok(())
 }
 
+/// Brings what [`load`] made of `before` into a later draft. What a source has delivered in between
+/// stays: it may be newer, and if its file is newer still, that source delivers again.
+pub fn merge(draft: &mut Draft, before: &Draft, read: &Draft) {
+    if before.config.geo.databases != read.config.geo.databases
+        || Arc::ptr_eq(&draft.inputs.geo, &before.inputs.geo)
+    {
+        draft.inputs.geo = Arc::clone(&read.inputs.geo);
+    }
+    for (name, new) in &read.inputs.dcdns {
+        let source = |it: &Draft| it.config.dcdn(name).and_then(|dcdn| Source::of(dcdn));
+        let old = before
+            .inputs
+            .dcdns
+            .get(name)
+            .and_then(|it| it.advertisement.as_ref());
+        let differs =
+            |it: &DcdnState| it.advertisement.as_ref().map(Arc::as_ptr) != old.map(Arc::as_ptr);
+        let state = draft
+            .inputs
+            .dcdns
+            .entry(name.clone())
+            .or_insert_with(|| new.clone());
+        if source(before) != source(read) || (differs(new) && !differs(state)) {
+            state.advertisement.clone_from(&new.advertisement);
+            age::set_retired(state, age::is_retired(new));
+        }
+    }
+}
+
 /// Takes the advertisements that `compile` refuses out of a loaded draft, as a running agent would
 /// have refused them. Fails if the draft is refused without any.
 pub fn screen(

@@ -27,7 +27,7 @@ use std::{
 use anyhow::{Context as _, ensure};
 use redirector_routing::config::Config;
 
-pub use self::load::{Purpose, load, screen};
+pub use self::load::{Purpose, load, merge, screen};
 use self::{
     context::Context,
     drains::{Drain, Drains},

@@ -1,6 +1,6 @@
 //! Reads all that a table is made from, in the same way for every command.
 
-use std::path::Path;
+use std::{path::Path, sync::Arc};
 
 use redirector_routing::config::Config;
 
@@ -52,6 +52,24 @@ pub(super) fn inputs(draft: &mut Draft, reports: &Reports, purpose: Purpose) -> 
     downstream::load(draft, reports, purpose)?;
     ri::load(draft, reports, purpose);
     Ok(())
+}
+
+/// `read` was made from `before`, and `draft` is what has become of `before` since. Drains, health and
+/// capacity stay as they are now, and so does whatever a running source has delivered.
+pub(super) fn merge(draft: &mut Draft, before: &Draft, read: &Draft) {
+    let Draft {
+        config,
+        zones,
+        inputs,
+        cookie_secrets,
+    } = read;
+    (draft.config, draft.zones) = (Arc::clone(config), Arc::clone(zones));
+    if *cookie_secrets != before.cookie_secrets {
+        draft.cookie_secrets = *cookie_secrets;
+    }
+    // Their followers start afresh after a reload.
+    draft.inputs.ucdn_hosts.clone_from(&inputs.ucdn_hosts);
+    sources::merge(draft, before, read);
 }
 
 /// An advertisement that reads well but cannot be compiled must not keep the router from starting.

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use redirector_routing::config::Config;
 use serde::{Deserialize, Serialize};
-use tokio::task::spawn_blocking;
 
 use super::{Agent, load};
 use crate::{
@@ -56,19 +55,23 @@ impl Agent {
     }
 
     async fn apply_configuration(&self) -> anyhow::Result<Vec<&'static str>> {
-        let running = Arc::clone(&self.started_with);
+        let (running, live) = (Arc::clone(&self.started_with), Arc::clone(&self.live));
         let read = move || {
             let mut config = Config::load(&running.path)?;
             let keys = keep_until_restart(&running, &mut config);
-            anyhow::Ok((Draft::new(config)?, keys))
+            let Draft { config, zones, .. } = Draft::new(config)?;
+            let before = Draft::clone(&live.snapshot());
+            let mut read = Draft {
+                config,
+                zones,
+                ..before.clone()
+            };
+            load::inputs(&mut read, &live.reports, Purpose::Reload)?;
+            anyhow::Ok((before, read, keys))
         };
-        let (new, keys) = spawn_blocking(read).await??;
-        let reports = Arc::clone(&self.live.reports);
-        let change = move |draft: &mut Draft| {
-            (draft.config, draft.zones) = (Arc::clone(&new.config), Arc::clone(&new.zones));
-            load::inputs(draft, &reports, Purpose::Reload)
-        };
-        self.live.try_update(change).await?;
+        let (before, read, keys) = self.live.prepare(read).await?;
+        let change = move |draft: &mut Draft| load::merge(draft, &before, &read);
+        self.live.update(change).await?;
         Ok(keys)
     }
 }
