@@ -1,7 +1,10 @@
 //! XDP programs of a few instructions, which need no BPF toolchain.
 
+use std::ffi::CString;
 use std::io::{self, Read};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use nix::libc;
@@ -15,20 +18,30 @@ type Instruction = [u8; 8];
 
 const MOVE_IMMEDIATE: u8 = 0xb7;
 const EXIT: u8 = 0x95;
-const XDP_PASS: i32 = 2;
 /// Without it, veth limits the other end's MTU to a page.
 const HAS_FRAGS: u32 = 1 << 5;
+
+#[derive(Clone, Copy)]
+pub enum Verdict {
+    Drop = 1,
+    Pass = 2,
+}
+
+impl Verdict {
+    fn code(self) -> [Instruction; 2] {
+        [
+            instruction(MOVE_IMMEDIATE, 0, 0, 0, self as i32),
+            instruction(EXIT, 0, 0, 0, 0),
+        ]
+    }
+}
 
 /// Gives an interface a native program that passes every packet up, for as long as it exists.
 ///
 /// On some kernels, such as Debian's 6.1.176 and 6.12.100, a veth receives what its peer sends with
 /// XDP_TX only if it has a program itself.
 pub fn pass_all(netns: &Netns, interface: &str) -> Result<()> {
-    let code = [
-        instruction(MOVE_IMMEDIATE, 0, 0, 0, XDP_PASS),
-        instruction(EXIT, 0, 0, 0, 0),
-    ];
-    let program = load(&code, HAS_FRAGS).context("cannot load an XDP program")?;
+    let program = load(&Verdict::Pass.code(), HAS_FRAGS).context("cannot load an XDP program")?;
     attach(netns, interface, program.as_fd())
 }
 
@@ -37,6 +50,85 @@ pub fn detach(netns: &Netns, interface: &str) -> Result<()> {
     netns
         .ip(&format!("link set {interface} xdpdrv off"))
         .map(drop)
+}
+
+/// A root program like Katran's: it calls the first of three slots that holds a program, and else
+/// passes the packet up.
+pub struct Root {
+    array: OwnedFd,
+    flags: u32,
+}
+
+#[allow(unsafe_code)]
+impl Root {
+    /// Takes the place of any native program on the interface, and pins its array.
+    pub fn attach(netns: &Netns, interface: &str, pin: &Path, has_frags: bool) -> Result<Self> {
+        const MAP_CREATE: i32 = 0;
+        const OBJ_PIN: i32 = 6;
+        const PROG_ARRAY: u32 = 3;
+        const SLOTS: u32 = 3;
+        const MOVE: u8 = 0xbf;
+        const LOAD_WIDE: u8 = 0x18;
+        const MAP_BY_FD: u8 = 1;
+        const CALL: u8 = 0x85;
+        const TAIL_CALL: i32 = 12;
+        // SAFETY: there are no pointers, and the command gives a new descriptor.
+        let array = unsafe {
+            OwnedFd::from_raw_fd(bpf(MAP_CREATE, &mut [pair(PROG_ARRAY, 4), pair(4, SLOTS)])?)
+        };
+        let mut code = vec![instruction(MOVE, 6, 1, 0, 0)];
+        for slot in 0..SLOTS {
+            code.extend([
+                instruction(MOVE, 1, 6, 0, 0),
+                instruction(LOAD_WIDE, 2, MAP_BY_FD, 0, array.as_raw_fd()),
+                [0; 8],
+                instruction(MOVE_IMMEDIATE, 3, 0, 0, slot as i32),
+                instruction(CALL, 0, 0, 0, TAIL_CALL),
+            ]);
+        }
+        code.extend(Verdict::Pass.code());
+        let flags = if has_frags { HAS_FRAGS } else { 0 };
+        attach(netns, interface, load(&code, flags)?.as_fd())?;
+        let path = CString::new(pin.as_os_str().as_bytes())?;
+        // SAFETY: the path is terminated, and outlives the call.
+        unsafe {
+            bpf(
+                OBJ_PIN,
+                &mut [path.as_ptr() as u64, array.as_raw_fd() as u64],
+            )?
+        };
+        Ok(Self { array, flags })
+    }
+
+    /// Fills a slot with a new program that gives every packet the verdict. Returns its id.
+    pub fn put(&self, slot: u32, verdict: Verdict) -> Result<Option<u64>> {
+        const MAP_UPDATE_ELEM: i32 = 2;
+        let program = load(&verdict.code(), self.flags)?;
+        self.call(MAP_UPDATE_ELEM, slot, Some(&mut program.as_raw_fd()))?;
+        self.occupant(slot)
+    }
+
+    pub fn clear(&self, slot: u32) -> Result<()> {
+        const MAP_DELETE_ELEM: i32 = 3;
+        Ok(self.call(MAP_DELETE_ELEM, slot, None)?)
+    }
+
+    /// The id of the program in a slot.
+    pub fn occupant(&self, slot: u32) -> Result<Option<u64>> {
+        const MAP_LOOKUP_ELEM: i32 = 1;
+        let mut id = 0;
+        match self.call(MAP_LOOKUP_ELEM, slot, Some(&mut id)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            found => Ok(found.map(|()| Some(id as u64))?),
+        }
+    }
+
+    fn call(&self, command: i32, slot: u32, value: Option<&mut i32>) -> io::Result<()> {
+        let value = value.map_or(0, |value| std::ptr::from_mut(value) as u64);
+        let mut attr = [self.array.as_raw_fd() as u64, &raw const slot as u64, value];
+        // SAFETY: the array's keys and values have four bytes.
+        unsafe { bpf(command, &mut attr).map(drop) }
+    }
 }
 
 fn instruction(opcode: u8, destination: u8, source: u8, offset: i16, value: i32) -> Instruction {
@@ -49,7 +141,6 @@ fn load(code: &[Instruction], flags: u32) -> io::Result<OwnedFd> {
     const PROG_LOAD: i32 = 5;
     const PROG_TYPE_XDP: u32 = 6;
     const ATTACH_XDP: u32 = 37;
-    let pair = |low: u32, high: u32| u64::from(low) | u64::from(high) << 32;
     // The start of `union bpf_attr`, as this command reads it.
     let mut attr = [
         pair(PROG_TYPE_XDP, code.len() as u32),
@@ -62,12 +153,22 @@ fn load(code: &[Instruction], flags: u32) -> io::Result<OwnedFd> {
         0,
         pair(0, ATTACH_XDP),
     ];
-    let size = size_of_val(&attr);
-    // SAFETY: the kernel stays within `attr`, whose two pointers outlive the call.
-    match unsafe { libc::syscall(libc::SYS_bpf, PROG_LOAD, attr.as_mut_ptr(), size) } {
+    // SAFETY: the two pointers outlive the call, which gives a new descriptor.
+    unsafe { Ok(OwnedFd::from_raw_fd(bpf(PROG_LOAD, &mut attr)?)) }
+}
+
+fn pair(low: u32, high: u32) -> u64 {
+    u64::from(low) | u64::from(high) << 32
+}
+
+/// # Safety
+/// Each pointer in `attr` must be valid for what the command does with it.
+#[allow(unsafe_code)]
+unsafe fn bpf(command: i32, attr: &mut [u64]) -> io::Result<i32> {
+    // SAFETY: the kernel stays within `attr`.
+    match unsafe { libc::syscall(libc::SYS_bpf, command, attr.as_mut_ptr(), size_of_val(attr)) } {
         ..0 => Err(io::Error::last_os_error()),
-        // SAFETY: the command gives a new descriptor.
-        descriptor => Ok(unsafe { OwnedFd::from_raw_fd(descriptor as i32) }),
+        result => Ok(result as i32),
     }
 }
 

@@ -2,13 +2,95 @@
 
 use std::net::TcpStream;
 
-use anyhow::Result;
-use redirector_lab::{Router, dns::Client, wait_for};
+use anyhow::{Result, ensure};
+use redirector_lab::{Router, Signal, dns::Client, wait_for, xdp};
 
 use crate::site::*;
 
 fn assert_names(log: &str, cause: &str) {
     assert!(log.contains(cause) && log.contains("eth0"), "{log}");
+}
+
+/// Waits for the first interface to have this mode, and this in its warning or else none.
+fn expect_mode(site: &Site, mode: &str, warning: Option<&str>) -> Result<()> {
+    wait_for(mode, || {
+        let interface = &site.router.status()?["xdp"]["interfaces"][0];
+        let is_explained = match (interface["error"].as_str(), warning) {
+            (Some(error), Some(warning)) => error.contains(warning),
+            (error, warning) => error == warning,
+        };
+        ensure!(interface["mode"] == mode && is_explained, "{interface}");
+        Ok(())
+    })
+}
+
+#[test]
+fn a_device_without_ethernet_headers_is_left_to_userspace() -> Result<()> {
+    let mut site = Site::new(&["xdp.interfaces = ['tun0']\nxdp.mode = 'generic'"])?;
+    site.link
+        .server
+        .sh("ip tuntap add tun0 mode tun; ip link set tun0 up")?;
+    assert!(site.router.start().is_err());
+    site.router.wait_for_log("tun0 has no Ethernet headers")?;
+
+    site.configure(&["xdp.interfaces = ['tun0']"])?;
+    site.router.start()?;
+    expect_mode(&site, "none", Some("no Ethernet headers"))?;
+    assert_eq!(site.program("tun0")?, None);
+    site.clients().iter().try_for_each(expect_steering)
+}
+
+#[test]
+fn auto_is_native_on_a_veth_only_while_its_peer_has_a_program() -> Result<()> {
+    let mut site = Site::start(&[AUTO])?;
+    expect_mode(&site, "native", None)?;
+    site.expect_xdp()?;
+
+    xdp::detach(&site.link.client, "eth0")?;
+    site.link.client.sh("ethtool -K eth0 gro off")?;
+    expect_mode(&site, "generic", Some("other end of the veth eth0"))?;
+    site.expect_xdp()?;
+    site.router.stop()?;
+    site.router.start()?;
+    expect_mode(&site, "generic", Some("other end of the veth eth0"))?;
+    site.expect_xdp()
+}
+
+#[test]
+fn auto_sees_a_peer_in_its_own_namespace() -> Result<()> {
+    for (has_program, mode, warning) in [
+        (false, "generic", Some("veth near")),
+        (true, "native", None),
+    ] {
+        let mut site = Site::new(&["xdp.interfaces = ['near']"])?;
+        site.link
+            .server
+            .ip("link add near type veth peer name far")?;
+        if has_program {
+            xdp::pass_all(&site.link.server, "far")?;
+        }
+        site.router.start()?;
+        expect_mode(&site, mode, warning)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_fallback_to_generic_mode_is_still_told_after_a_restart() -> Result<()> {
+    let mut site = Site::new(&[AUTO])?;
+    xdp::detach(&site.link.client, "eth0")?;
+    site.router.start()?;
+    expect_mode(&site, "generic", Some("veth"))?;
+    site.router.end_with(Signal::SIGUSR2)?;
+    xdp::pass_all(&site.link.client, "eth0")?;
+
+    site.router.start()?;
+    expect_mode(&site, "generic", Some("stop the router and start it"))?;
+    site.router.wait_for_log("generic mode, which is slower")?;
+    site.expect_xdp()?;
+    site.router.stop()?;
+    site.router.start()?;
+    expect_mode(&site, "native", None)
 }
 
 #[test]

@@ -150,20 +150,27 @@ const VARIANTS: [&str; 4] = [
     "xdp.trie-entries = 1000000\nxdp.index-budget = 65536\ndns.deny = ['203.0.113.0/24']",
 ];
 
-fn restart_ten_times(mode: &str, signal: Signal) -> Result<()> {
-    let (tables, mut site) = (Tables::new(), Site::new(&[mode])?);
-    tables.write(&site, 0)?;
+/// `running` gives the id of the router's program.
+pub fn restart_ten_times(
+    site: &mut Site,
+    mode: &str,
+    signal: Signal,
+    running: impl Fn(&Site) -> Result<Option<u64>>,
+) -> Result<()> {
+    let tables = Tables::new();
+    site.configure(&[mode])?;
+    tables.write(site, 0)?;
     site.router.start()?;
     tables.under_load(site.clients(), || {
         for round in 1..=10 {
-            let program = site.program("eth0")?;
+            let program = running(site)?;
             let status = site.router.end_with(signal)?;
             ensure!(status.success() == (signal == Signal::SIGUSR2), "{status}");
-            tables.write(&site, round)?;
+            tables.write(site, round)?;
             site.configure(&[mode, VARIANTS[round % VARIANTS.len()]])?;
             site.router.start()?;
             ensure!(
-                ![None, program].contains(&site.program("eth0")?),
+                ![None, program].contains(&running(site)?),
                 "the program was not replaced"
             );
         }
@@ -171,19 +178,25 @@ fn restart_ten_times(mode: &str, signal: Signal) -> Result<()> {
     })
 }
 
+fn restart_attached(mode: &str, signal: Signal) -> Result<()> {
+    restart_ten_times(&mut Site::new(&[])?, mode, signal, |site| {
+        site.program("eth0")
+    })
+}
+
 #[test]
 fn ten_kills() -> Result<()> {
-    restart_ten_times(NATIVE, Signal::SIGKILL)
+    restart_attached(NATIVE, Signal::SIGKILL)
 }
 
 #[test]
 fn ten_upgrades() -> Result<()> {
-    restart_ten_times(NATIVE, Signal::SIGUSR2)
+    restart_attached(NATIVE, Signal::SIGUSR2)
 }
 
 #[test]
 fn ten_upgrades_in_generic_mode() -> Result<()> {
-    restart_ten_times(GENERIC, Signal::SIGUSR2)
+    restart_attached(GENERIC, Signal::SIGUSR2)
 }
 
 #[test]

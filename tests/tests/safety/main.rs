@@ -1,6 +1,7 @@
 //! Safety on the open Internet, and answers through crashes, upgrades and shortages.
 
 mod backend;
+mod chain;
 mod continuity;
 mod cookies;
 mod delivery;

@@ -147,6 +147,12 @@ impl FastPath {
             return;
         };
         self.follow_network(state);
+        let suits = |program: &Program| program.suits_root(&state.plan);
+        if !state.program.as_ref().is_some_and(suits)
+            && let Err(cause) = self.sync(state, None)
+        {
+            tracing::warn!("XDP cannot follow the root program's new array: {cause:#}");
+        }
         self.attach(state);
         if let Some(program) = &state.program {
             program.maps().set_clock();
@@ -262,7 +268,7 @@ impl FastPath {
     fn sync(&self, state: &mut State, plan: Option<Plan>) -> anyhow::Result<()> {
         let plan = plan.unwrap_or_else(|| state.plan.clone());
         let updated = match &mut state.program {
-            _ if plan.config.xdp.interfaces.is_empty() => {
+            _ if !plan.config.xdp.is_on() => {
                 self.replace(state, None);
                 true
             }
@@ -285,7 +291,9 @@ impl FastPath {
         let (mut program, xdp) = (Program::load(plan, &state.network)?, &plan.config.xdp);
         state.links.open(xdp);
         if state.program.is_none() && state.links.is_empty() {
-            state.links.reconcile(xdp, Ok(program.maps()));
+            state
+                .links
+                .reconcile(xdp, &state.network.devices, Ok(program.maps()));
         }
         program.fill_trie()?;
         Ok(program)
@@ -319,6 +327,7 @@ impl FastPath {
         let maps = state.program.as_ref().map(Program::maps);
         let interfaces = state.links.reconcile(
             xdp,
+            &state.network.devices,
             maps.ok_or(state.load_error.as_deref().unwrap_or_default()),
         );
         let report = Report {

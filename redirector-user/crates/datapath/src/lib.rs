@@ -9,16 +9,19 @@ mod alignment;
 mod cache;
 pub mod devices;
 mod fast_path;
+mod fitness;
 mod image;
 mod ingress;
 mod kernel;
 mod links;
 mod network;
 mod numbering;
+mod pins;
 mod plan;
 mod program;
 mod report;
 mod routes;
+mod slots;
 
 pub use self::{
     cache::CacheEntry,

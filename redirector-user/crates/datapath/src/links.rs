@@ -1,37 +1,37 @@
-//! The program's attachments to interfaces, and their pins, which let it outlive the agent.
+//! Where the program runs: its links to interfaces, or its slot behind another's root program.
 
 use std::{
     collections::BTreeMap,
     fs, io,
-    os::{
-        fd::{AsFd, OwnedFd},
-        unix::fs::DirBuilderExt,
-    },
+    os::fd::{AsFd, OwnedFd},
     path::{Path, PathBuf},
     sync::{Arc, Weak},
 };
 
-use anyhow::{Context, bail, ensure};
-use nix::{
-    errno::Errno,
-    sys::statfs::{BPF_FS_MAGIC, statfs},
-};
-use redirector_routing::config::xdp::{Mode, Xdp};
+use anyhow::{Context, anyhow};
+use nix::errno::Errno;
+use redirector_routing::config::xdp::{Chain, Mode, Xdp};
 
 use crate::{
+    devices::Devices,
+    fitness,
     kernel::{self, Maps, syscall},
+    pins::{Pins, ensure_bpffs},
     report::{AttachMode, InterfaceReport},
+    slots::Slots,
 };
 
-/// The pin of the route trie, which lets the next agent free it gently.
-const ROUTES_PIN: &str = "routes";
+/// To try native mode, generic XDP must come off first, and the driver may then reset its queues.
+const KEPT_GENERIC: &str = "it was chosen earlier, and is kept because a change of mode can lose \
+                            queries; stop the router and start it to try native mode";
 
 pub struct Links {
     pin_dir: PathBuf,
     /// Opened when there first is an interface: a router without any must leave others' pins alone.
     pins: Option<anyhow::Result<Pins>>,
     links: BTreeMap<String, Link>,
-    /// The program that the links run.
+    slots: Slots,
+    /// The program that the links or the slot run.
     running: Weak<Maps>,
     took_over: bool,
 }
@@ -49,6 +49,7 @@ impl Links {
             pin_dir: pin_dir.to_owned(),
             pins: None,
             links: BTreeMap::new(),
+            slots: Slots::default(),
             running: Weak::new(),
             took_over: false,
         }
@@ -56,30 +57,38 @@ impl Links {
 
     /// Finds the links that an earlier agent left.
     pub fn open(&mut self, xdp: &Xdp) {
-        if self.pins.is_none() && !xdp.interfaces.is_empty() {
-            let pins = Pins::open(&self.pin_dir);
-            self.links = pins.as_ref().map(Pins::links).unwrap_or_default();
-            self.took_over = !self.links.is_empty();
-            self.pins = Some(pins);
+        if self.pins.is_none() && xdp.is_on() {
+            self.take_over(Pins::open(&self.pin_dir));
         }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.links.is_empty()
+    fn take_over(&mut self, pins: anyhow::Result<Pins>) {
+        if let Ok(pins) = &pins {
+            (self.links, self.slots) = (pinned_links(pins), Slots::open(pins));
+        }
+        self.took_over = !self.is_empty();
+        self.pins = Some(pins);
     }
 
-    /// Makes exactly the configured interfaces run the program. Without one, which comes with its
+    pub fn is_empty(&self) -> bool {
+        self.links.is_empty() && self.slots.is_empty()
+    }
+
+    /// Makes exactly the configured interfaces, or the slot, run the program. Without one, which comes with its
     /// cause, none is left running an older table.
     pub fn reconcile(
         &mut self,
         xdp: &Xdp,
+        devices: &Devices,
         program: Result<&Arc<Maps>, &str>,
     ) -> Vec<InterfaceReport> {
         self.open(xdp);
         let is_new = program.is_ok_and(|maps| !self.running.ptr_eq(&Arc::downgrade(maps)));
+        let choices: BTreeMap<_, _> = (xdp.interfaces.iter())
+            .map(|name| (name, Choice::new(devices, name, xdp.mode)))
+            .collect();
         for (name, link) in std::mem::take(&mut self.links) {
-            let is_wanted = xdp.interfaces.contains(&name)
-                && modes(xdp.mode).contains(&link.mode)
+            let is_wanted = (choices.get(&name)).is_some_and(|it| it.modes.contains(&link.mode))
                 && link.is_on(&name);
             // The swap is atomic: each packet meets the old program or the new.
             let runs = |maps: &Arc<Maps>| {
@@ -91,13 +100,20 @@ impl Links {
                 self.remove(&name, &link);
             }
         }
+        let chained = (xdp.chain.as_ref()).map(|chain| self.fill_slot(chain, program));
+        if chained
+            .as_ref()
+            .is_none_or(|it| it.mode == AttachMode::None)
+        {
+            self.slots.clear();
+        }
         if is_new || program.is_err() {
             self.switch_to(program.ok());
         }
         let report = |name: &String| {
             let attached = program
                 .map_err(str::to_owned)
-                .and_then(|maps| self.attach(name, xdp.mode, maps));
+                .and_then(|maps| self.attach(name, &choices[name], maps));
             let (mode, error) = attached.unwrap_or_else(|cause| (AttachMode::None, Some(cause)));
             InterfaceReport {
                 name: name.clone(),
@@ -105,25 +121,26 @@ impl Links {
                 error,
             }
         };
-        xdp.interfaces.iter().map(report).collect()
+        xdp.interfaces.iter().map(report).chain(chained).collect()
     }
 
-    pub fn detach_all(self) {
+    pub fn detach_all(mut self) {
+        self.slots.clear();
         self.links
             .iter()
             .for_each(|(name, link)| self.remove(name, link));
         if let Some(Ok(pins)) = &self.pins {
-            let _ = fs::remove_file(pins.dir.join(ROUTES_PIN));
+            pins.replace_routes(None);
         }
     }
 
-    /// Whether an earlier agent had left links.
+    /// Whether an earlier agent had left links or a slot.
     pub fn took_over(&self) -> bool {
         self.took_over
     }
 
     pub fn is_pinned(&self) -> bool {
-        matches!(self.pins, Some(Ok(_))) && !self.links.is_empty()
+        matches!(self.pins, Some(Ok(_))) && !self.is_empty()
     }
 
     pub fn pin_error(&self) -> Option<String> {
@@ -148,25 +165,43 @@ impl Links {
         }
     }
 
+    fn fill_slot(&mut self, chain: &Chain, program: Result<&Arc<Maps>, &str>) -> InterfaceReport {
+        let filled = match (program, &self.pins) {
+            (Err(cause), _) => Err(anyhow!("{cause}")),
+            (Ok(maps), Some(Ok(pins))) => self.slots.fill(chain, pins, maps),
+            // A slot outlives a crash, and without its pin could never be told from someone else's.
+            (_, Some(Err(cause))) => Err(anyhow!("xdp.chain needs its pin-dir: {cause:#}")),
+            (_, None) => Err(anyhow!("xdp.chain needs its pin-dir")),
+        };
+        InterfaceReport {
+            name: format!("{}[{}]", chain.array.display(), chain.index),
+            mode: match filled {
+                Ok(()) => AttachMode::Chained,
+                Err(_) => AttachMode::None,
+            },
+            error: filled.err().map(|cause| format!("{cause:#}")),
+        }
+    }
+
     fn attach(
         &mut self,
         name: &str,
-        mode: Mode,
+        choice: &Choice,
         maps: &Maps,
     ) -> Result<(AttachMode, Option<String>), String> {
         if let Some(link) = self.links.get(name) {
-            return Ok((link.mode, link.fallback_cause.clone()));
+            return Ok(link.state(choice));
         }
-        let link = Link::create(name, mode, maps)?;
+        let link = Link::create(name, choice, maps)?;
         if let Some(Ok(pins)) = &self.pins
-            && let Err(cause) = syscall::pin(link.fd.as_fd(), &pins.path(name, link.mode))
+            && let Err(cause) = syscall::pin(link.fd.as_fd(), &link_pin(pins, name, link.mode))
         {
             tracing::warn!(
                 "{name}: cannot pin XDP in {}, so it stops with the agent: {cause}",
                 pins.dir.display()
             );
         }
-        let state = (link.mode, link.fallback_cause.clone());
+        let state = link.state(choice);
         self.links.insert(name.to_owned(), link);
         Ok(state)
     }
@@ -176,42 +211,77 @@ impl Links {
         // detach it too, but only after a delay.
         let _ = syscall::link_detach(link.fd.as_fd());
         if let Some(Ok(pins)) = &self.pins {
-            let _ = fs::remove_file(pins.path(name, link.mode));
+            let _ = fs::remove_file(link_pin(pins, name, link.mode));
         }
     }
 }
 
-/// Detaches what an agent left answering, and gives the interfaces' names.
+/// Detaches what an agent left answering, and gives the names of the interfaces or the slot.
 pub fn unload(pin_dir: &Path) -> anyhow::Result<Vec<String>> {
     let unreadable = || format!("cannot read {}; run this as root", pin_dir.display());
     if !pin_dir.try_exists().with_context(unreadable)? || ensure_bpffs(pin_dir).is_err() {
         return Ok(Vec::new());
     }
-    let pins = Pins::open(pin_dir)?;
-    let links = Links {
-        links: pins.links(),
-        pins: Some(Ok(pins)),
-        ..Links::new(pin_dir)
-    };
-    let names = links.links.keys().cloned().collect();
+    let mut links = Links::new(pin_dir);
+    links.take_over(Ok(Pins::open(pin_dir)?));
+    let interfaces = links.links.keys().cloned();
+    let names = interfaces.chain(links.slots.names()).collect();
     links.detach_all();
     Ok(names)
 }
 
-fn modes(mode: Mode) -> &'static [AttachMode] {
-    match mode {
-        Mode::Auto => &[AttachMode::Native, AttachMode::Generic],
-        Mode::Native => &[AttachMode::Native],
-        Mode::Generic => &[AttachMode::Generic],
+/// These names are how the next release finds its links, so they must not change. A bpffs allows no
+/// dot in a name, and an interface's name has no colon.
+fn link_pin(pins: &Pins, interface: &str, mode: AttachMode) -> PathBuf {
+    pins.path(&format!("{mode}-{}", interface.replace('.', ":")))
+}
+
+fn pinned_links(pins: &Pins) -> BTreeMap<String, Link> {
+    let open = |(name, path): (String, PathBuf)| {
+        let (mode, interface) = name.split_once('-')?;
+        let link = Link {
+            mode: *BEST_FIRST.iter().find(|known| known.to_string() == mode)?,
+            fd: syscall::open_pin(&path).ok()?,
+            fallback_cause: None,
+        };
+        Some((interface.replace(':', "."), link))
+    };
+    pins.entries().filter_map(open).collect()
+}
+
+const BEST_FIRST: &[AttachMode] = &[AttachMode::Native, AttachMode::Generic];
+
+/// The modes that an interface may have, best first.
+struct Choice {
+    modes: &'static [AttachMode],
+    /// Why some that were asked for are left out.
+    objection: Option<String>,
+}
+
+impl Choice {
+    fn new(devices: &Devices, name: &str, mode: Mode) -> Self {
+        let device = devices.named(name);
+        let (modes, objection): (&[_], _) = match (device.and_then(fitness::against_xdp), mode) {
+            (Some(objection), _) => (&[], Some(objection)),
+            (None, Mode::Native) => (&[AttachMode::Native], None),
+            (None, Mode::Generic) => (&[AttachMode::Generic], None),
+            (None, Mode::Auto) => {
+                match device.and_then(|it| fitness::against_native(devices, it)) {
+                    Some(objection) => (&[AttachMode::Generic], Some(objection)),
+                    None => (BEST_FIRST, None),
+                }
+            }
+        };
+        Self { modes, objection }
     }
 }
 
 impl Link {
-    fn create(name: &str, mode: Mode, maps: &Maps) -> Result<Self, String> {
+    fn create(name: &str, choice: &Choice, maps: &Maps) -> Result<Self, String> {
         let index = nix::net::if_::if_nametoindex(name)
             .map_err(|_| format!("there is no interface {name}; `ip link` lists them"))?;
         let mut cause = None;
-        for &mode in modes(mode) {
+        for &mode in choice.modes {
             match syscall::link_create(maps.program(), index, mode == AttachMode::Native) {
                 Ok(fd) => {
                     return Ok(Self {
@@ -223,7 +293,16 @@ impl Link {
                 Err(error) => cause = Some(explain_refusal(name, mode, &error)),
             }
         }
-        Err(cause.unwrap_or_default())
+        Err(cause.or(choice.objection.clone()).unwrap_or_default())
+    }
+
+    /// The mode, and why it is not the best that was asked for.
+    fn state(&self, choice: &Choice) -> (AttachMode, Option<String>) {
+        let cause = match choice.modes.first() == Some(&self.mode) {
+            true => choice.objection.clone(),
+            false => self.fallback_cause.clone().or(Some(KEPT_GENERIC.into())),
+        };
+        (self.mode, cause)
     }
 
     /// False once the interface has been deleted, even if another has its name.
@@ -249,91 +328,4 @@ fn explain_refusal(name: &str, mode: AttachMode, error: &io::Error) -> String {
         Errno::EPERM => format!("attaching to {name} needs CAP_NET_ADMIN"),
         _ => format!("cannot attach to {name} in {mode} mode: {error}"),
     }
-}
-
-/// A directory on a bpffs that this process alone uses.
-struct Pins {
-    dir: PathBuf,
-    _lock: fs::File,
-}
-
-impl Pins {
-    fn open(dir: &Path) -> anyhow::Result<Self> {
-        ensure_bpffs(dir)?;
-        let unusable = || {
-            format!(
-                "cannot use the pin-dir {}; make it writable for this user",
-                dir.display()
-            )
-        };
-        fs::DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(dir)
-            .with_context(unusable)?;
-        nix::unistd::access(dir, nix::unistd::AccessFlags::W_OK).with_context(unusable)?;
-        let lock = fs::File::open(dir).with_context(unusable)?;
-        if lock.try_lock().is_err() {
-            bail!(
-                "a running router uses the pin-dir {}; stop it, or give each its own",
-                dir.display()
-            );
-        }
-        Ok(Self {
-            dir: dir.to_owned(),
-            _lock: lock,
-        })
-    }
-
-    /// These names are how the next release finds its links, so they must not change. A bpffs allows
-    /// no dot in a name, and an interface's name has no colon.
-    fn path(&self, interface: &str, mode: AttachMode) -> PathBuf {
-        self.dir
-            .join(format!("{mode}-{}", interface.replace('.', ":")))
-    }
-
-    fn links(&self) -> BTreeMap<String, Link> {
-        let open = |entry: fs::DirEntry| {
-            let name = entry.file_name().into_string().ok()?;
-            let (mode, interface) = name.split_once('-')?;
-            let mode = *modes(Mode::Auto)
-                .iter()
-                .find(|known| known.to_string() == mode)?;
-            let fd = syscall::open_pin(&entry.path()).ok()?;
-            Some((
-                interface.replace(':', "."),
-                Link {
-                    fd,
-                    mode,
-                    fallback_cause: None,
-                },
-            ))
-        };
-        fs::read_dir(&self.dir)
-            .into_iter()
-            .flatten()
-            .flatten()
-            .filter_map(open)
-            .collect()
-    }
-
-    /// Pins a program's trie, and gives the one that was pinned.
-    fn replace_routes(&self, maps: Option<&Maps>) -> Option<OwnedFd> {
-        let path = self.dir.join(ROUTES_PIN);
-        let old = syscall::open_pin(&path).ok();
-        // Without the pin, the trie is merely freed all at once.
-        let _ = fs::remove_file(&path);
-        let _ = maps.map(|maps| syscall::pin(maps.routes(), &path));
-        old
-    }
-}
-
-fn ensure_bpffs(dir: &Path) -> anyhow::Result<()> {
-    let file_system = dir.ancestors().find_map(|ancestor| statfs(ancestor).ok());
-    ensure!(
-        file_system.is_some_and(|found| found.filesystem_type() == BPF_FS_MAGIC),
-        "the pin-dir {} is not on a bpffs; mount one with `mount -t bpf bpf /sys/fs/bpf`",
-        dir.display()
-    );
-    Ok(())
 }

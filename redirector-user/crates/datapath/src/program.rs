@@ -1,6 +1,6 @@
 //! One loaded program, and the agent's record of what its maps hold.
 
-use std::{sync::Arc, time::Instant};
+use std::{path::Path, sync::Arc, time::Instant};
 
 use redirector_common::{
     image::MAX_SIZE,
@@ -11,7 +11,7 @@ use crate::{
     devices::ONE_PAGE_MTU,
     image::{self, Heap, Image},
     ingress,
-    kernel::{self, Maps},
+    kernel::{self, Maps, ProgramArray},
     network::Network,
     numbering::Numbering,
     plan::Plan,
@@ -54,7 +54,7 @@ impl Program {
             plan.config.xdp.trie_entries,
         );
         let mut program = Self {
-            maps: Arc::new(Maps::load(&settings, trie_capacity)?),
+            maps: Arc::new(Maps::load(&settings, trie_capacity, array_pin(plan))?),
             settings,
             trie_capacity,
             heap,
@@ -87,7 +87,8 @@ impl Program {
     /// for more room.
     pub fn update(&mut self, plan: &Plan, network: &Network) -> anyhow::Result<bool> {
         let same_kind = settings(plan, network, self.settings.image_mask) == self.settings
-            && plan.config.xdp.trie_entries == self.trie_capacity;
+            && plan.config.xdp.trie_entries == self.trie_capacity
+            && self.suits_root(plan);
         self.settle();
         if self.spoilt || !same_kind {
             return Ok(false);
@@ -140,6 +141,15 @@ impl Program {
         // On a failure, the worst is that a packet goes uncounted.
         let _ = self.maps.wait_for_packets();
         self.maps
+    }
+
+    /// False if the plan's program array is not the one that this program was loaded for. One that
+    /// cannot be opened is no reason to load another.
+    pub fn suits_root(&self, plan: &Plan) -> bool {
+        match array_pin(plan).map(ProgramArray::open) {
+            Some(Err(_)) => true,
+            array => array.and_then(Result::ok).map(|it| it.id) == self.maps.array_id(),
+        }
     }
 
     pub fn maps(&self) -> &Arc<Maps> {
@@ -216,12 +226,18 @@ fn milliseconds(since: Instant) -> f64 {
     since.elapsed().as_micros() as f64 / 1000.0
 }
 
+fn array_pin(plan: &Plan) -> Option<&Path> {
+    Some(&plan.config.xdp.chain.as_ref()?.array)
+}
+
 fn settings(plan: &Plan, network: &Network, image_mask: u32) -> Settings {
     let config = &plan.config;
     let is_jumbo = (network.devices.iter())
         .filter(|device| ingress::is_listed(device, &config.xdp))
         .any(|device| device.mtu > ONE_PAGE_MTU && device.name != "lo");
+    let next_slot = config.xdp.chain.as_ref().and_then(|chain| chain.next);
     let features = [
+        (feature::CHAIN, next_slot.is_some()),
         (feature::ACCESS, plan.table.access.is_some()),
         (feature::RATE_LIMIT, plan.rate_limit.is_some()),
         (feature::COOKIES, plan.cookie_secrets.is_some()),
@@ -242,6 +258,7 @@ fn settings(plan: &Plan, network: &Network, image_mask: u32) -> Settings {
             .map(|(bit, _)| bit)
             .sum(),
         rate_limit: plan.rate_limit.unwrap_or(Settings::OFF.rate_limit),
+        next_slot: next_slot.unwrap_or(0),
         ..Settings::OFF
     }
 }

@@ -35,6 +35,7 @@ pub struct Report {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct InterfaceReport {
+    /// An interface, or with `[xdp] chain` the array and its slot.
     pub name: String,
     pub mode: AttachMode,
     /// Why the mode is `none`, or not the best.
@@ -46,6 +47,8 @@ pub struct InterfaceReport {
 pub enum AttachMode {
     Native,
     Generic,
+    /// Called by another's root program, in whichever mode that runs.
+    Chained,
     None,
 }
 
@@ -97,6 +100,7 @@ impl fmt::Display for AttachMode {
         f.pad(match self {
             Self::Native => "native",
             Self::Generic => "generic",
+            Self::Chained => "chained",
             Self::None => "none",
         })
     }

@@ -140,7 +140,12 @@ impl Families {
         let xdp = &status.xdp;
         let modes = self.gauge("xdp_mode", "Whether XDP runs on an interface in a mode");
         for interface in &xdp.interfaces {
-            for mode in [AttachMode::Native, AttachMode::Generic, AttachMode::None] {
+            for mode in [
+                AttachMode::Native,
+                AttachMode::Generic,
+                AttachMode::Chained,
+                AttachMode::None,
+            ] {
                 let labels = [("interface", &interface.name), ("mode", &mode.to_string())];
                 modes.add(labels, (interface.mode == mode).into());
             }

@@ -7,5 +7,5 @@ mod read;
 
 pub use self::{
     model::{Device, Devices, ONE_PAGE_MTU, Protocol, Vlan},
-    read::{is_local, read},
+    read::{is_local, peer, read},
 };

@@ -41,6 +41,25 @@ pub fn read() -> io::Result<Devices> {
     Ok(devices.into_iter().collect())
 }
 
+/// A veth's other end, in whichever namespace. Looking into another takes CAP_NET_ADMIN there.
+pub fn peer(veth: &Device) -> Option<Device> {
+    let link = |index: &[u8], namespace: Option<&[u8]>| {
+        let mut request = [&[0; 4], index, &[0; 8]].concat();
+        if let Some(id) = namespace {
+            request.extend(
+                [8, libc::IFLA_TARGET_NETNSID]
+                    .map(u16::to_ne_bytes)
+                    .concat(),
+            );
+            request.extend(id);
+        }
+        ask(libc::RTM_GETLINK, false, &request).ok()?.pop()
+    };
+    let own = link(&veth.index.to_ne_bytes(), None)?;
+    let get = |kind| attribute(own.get(LINK_HEADER..)?, &[kind]);
+    parse(&link(get(IFLA_LINK)?, get(IFLA_LINK_NETNSID))?)
+}
+
 /// Whether the stack takes packets to this address: it is assigned, or a `local` route covers it.
 pub fn is_local(address: IpAddr) -> bool {
     /// Where `struct rtmsg` has the route's type.

@@ -3,6 +3,7 @@
 
 mod events;
 mod object;
+mod program_array;
 mod support;
 pub mod syscall;
 
@@ -10,6 +11,7 @@ use std::{
     io,
     mem::offset_of,
     os::fd::{AsFd, BorrowedFd, OwnedFd},
+    path::Path,
     sync::{
         Mutex,
         atomic::{
@@ -38,6 +40,7 @@ use redirector_common::{
     rate_limit::Buckets,
 };
 
+pub use self::program_array::ProgramArray;
 pub use self::support::{is_preemptible, pull_function};
 use self::{
     events::Events,
@@ -49,6 +52,8 @@ const TRIE_ENTRY_BYTES: u64 = 128;
 
 pub struct Maps {
     program: OwnedFd,
+    /// The program array that it was loaded for.
+    array_id: Option<u32>,
     image: Shared,
     buckets: Option<Shared>,
     routes: TypedMap<RouteKey, RouteValue>,
@@ -70,11 +75,23 @@ unsafe impl aya::Pod for PerCpuValue {}
 
 impl Maps {
     /// Loads the program with empty maps. It must not be attached before it has a root.
-    pub fn load(settings: &Settings, trie_entries: u32) -> anyhow::Result<Self> {
+    pub fn load(
+        settings: &Settings,
+        trie_entries: u32,
+        array_pin: Option<&Path>,
+    ) -> anyhow::Result<Self> {
         let image_size = settings.image_mask + 1 + SLACK;
         let buckets_size = (settings.features & feature::RATE_LIMIT != 0)
             .then_some(size_of::<Buckets<u64>>() as u32);
-        let (program, mut ebpf) = object::load(settings, image_size, buckets_size, trie_entries)?;
+        // An array that is of no use is reported when the program is to go in it.
+        let array = array_pin.and_then(|pin| ProgramArray::open(pin).ok());
+        let root = array_pin.zip(array.as_ref().and_then(ProgramArray::has_frags));
+        let root = root.map(|(array_pin, has_frags)| object::Root {
+            array_pin,
+            has_frags,
+        });
+        let (program, mut ebpf) =
+            object::load(settings, image_size, buckets_size, trie_entries, root)?;
         let events = Events::take_from(&mut ebpf)?;
         let mut take = |name| {
             ebpf.take_map(name)
@@ -82,6 +99,7 @@ impl Maps {
         };
         let maps = Self {
             program,
+            array_id: array.map(|array| array.id),
             image: Shared::new(&descriptor(take("IMAGE")?)?, image_size)?,
             buckets: buckets_size
                 .map(|size| Shared::new(&descriptor(take("BUCKETS")?)?, size))
@@ -103,6 +121,10 @@ impl Maps {
 
     pub fn program(&self) -> BorrowedFd<'_> {
         self.program.as_fd()
+    }
+
+    pub fn array_id(&self) -> Option<u32> {
+        self.array_id
     }
 
     pub fn routes(&self) -> BorrowedFd<'_> {

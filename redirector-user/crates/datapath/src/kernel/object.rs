@@ -3,6 +3,7 @@
 use std::{
     io,
     os::fd::{AsFd, OwnedFd},
+    path::Path,
 };
 
 use anyhow::Context;
@@ -14,12 +15,19 @@ use super::support::pull_function;
 
 const OBJECT: &[u8] = aya::include_bytes_aligned!("../redirector.bpf.o");
 
+/// The root program that is to call ours.
+pub struct Root<'a> {
+    pub array_pin: &'a Path,
+    pub has_frags: bool,
+}
+
 /// Gives the program, and the maps to take.
 pub fn load(
     settings: &Settings,
     image_size: u32,
     buckets_size: Option<u32>,
     trie_entries: u32,
+    root: Option<Root>,
 ) -> anyhow::Result<(OwnedFd, Ebpf)> {
     let load = || {
         // Words, as the ELF reader needs them aligned.
@@ -31,7 +39,14 @@ pub fn load(
         if settings.features & feature::PULL != 0 {
             link_pull_function(object)?;
         }
-        let mut ebpf = EbpfLoader::new()
+        let mut loader = EbpfLoader::new();
+        if let Some(root) = root {
+            loader.map_pin_path("CHAIN", root.array_pin);
+            if !root.has_frags {
+                drop_frags(object);
+            }
+        }
+        let mut ebpf = loader
             .btf(None)
             .override_global("SETTINGS", bytemuck::bytes_of(settings), true)
             .map_max_entries("ROUTES", trie_entries)
@@ -66,6 +81,16 @@ fn set_value_size(object: &mut [u8], map: &str, size: u32) -> anyhow::Result<()>
     });
     *field.with_context(|| format!("the XDP object has no map {map}"))? = size.to_le_bytes();
     Ok(())
+}
+
+/// aya takes multi-buffer support from the section's name, so that is cut short to `xdp`, both in the
+/// ELF's strings and in the BTF's.
+fn drop_frags(object: &mut [u8]) {
+    const NAME: &[u8] = b"xdp.frags\0";
+    let windows = OBJECT.windows(NAME.len()).enumerate();
+    for (start, _) in windows.filter(|(_, window)| *window == NAME) {
+        object[start + "xdp".len()] = 0;
+    }
 }
 
 fn link_pull_function(object: &mut [u8]) -> anyhow::Result<()> {

@@ -14,9 +14,11 @@ use bytemuck::Pod;
 
 // From `enum bpf_cmd`.
 const MAP_CREATE: i32 = 0;
+const MAP_LOOKUP_ELEM: i32 = 1;
 const MAP_UPDATE_ELEM: i32 = 2;
 const MAP_DELETE_ELEM: i32 = 3;
 const MAP_GET_NEXT_KEY: i32 = 4;
+const PROG_LOAD: i32 = 5;
 const OBJ_PIN: i32 = 6;
 const OBJ_GET: i32 = 7;
 const OBJ_GET_INFO_BY_FD: i32 = 15;
@@ -25,6 +27,9 @@ const MAP_DELETE_BATCH: i32 = 27;
 const LINK_CREATE: i32 = 28;
 const LINK_UPDATE: i32 = 29;
 const LINK_DETACH: i32 = 34;
+
+/// From `enum bpf_attach_type`.
+const BPF_XDP: u32 = 37;
 
 /// Two 32-bit members of `union bpf_attr`, which is given here as 64-bit words.
 fn pair(first: u32, second: u32) -> u64 {
@@ -53,7 +58,6 @@ unsafe fn bpf_fd(command: i32, attr: &mut [u64]) -> io::Result<OwnedFd> {
 }
 
 pub fn link_create(program: BorrowedFd, interface: u32, native: bool) -> io::Result<OwnedFd> {
-    const BPF_XDP: u32 = 37;
     const SKB_MODE: u32 = 2;
     const DRV_MODE: u32 = 4;
     let mode = if native { DRV_MODE } else { SKB_MODE };
@@ -81,8 +85,30 @@ pub fn link_interface(link: BorrowedFd) -> io::Result<u32> {
     info(link).map(|[_kind, _id, _program, _padding, interface]| interface)
 }
 
-/// The start of a link's or map's `bpf_*_info`.
-fn info(object: BorrowedFd) -> io::Result<[u32; 5]> {
+pub fn program_id(program: BorrowedFd) -> io::Result<u32> {
+    info(program).map(|[_kind, id, ..]| id)
+}
+
+/// Loads an XDP program that does nothing but name a map.
+pub fn load_user_of(map: BorrowedFd, has_frags: bool) -> io::Result<OwnedFd> {
+    const PROG_TYPE_XDP: u32 = 6;
+    const HAS_FRAGS: u32 = 1 << 5;
+    // RFC 9669: r1 = map_by_fd(map), which takes two words; r0 = XDP_PASS; exit.
+    let code = [pair(0x1118, number(map)), 0, pair(0xb7, 2), 0x95];
+    let mut attr = [0; 9];
+    attr[..3].copy_from_slice(&[
+        pair(PROG_TYPE_XDP, code.len() as u32),
+        code.as_ptr() as u64,
+        c"Dual MIT/GPL".as_ptr() as u64,
+    ]);
+    attr[5] = pair(0, if has_frags { HAS_FRAGS } else { 0 });
+    attr[8] = pair(0, BPF_XDP);
+    // SAFETY: the code and the terminated licence outlive the call, which gives a descriptor.
+    unsafe { bpf_fd(PROG_LOAD, &mut attr) }
+}
+
+/// The start of a link's, map's or program's `bpf_*_info`.
+pub(super) fn info(object: BorrowedFd) -> io::Result<[u32; 5]> {
     let mut info = [0u32; 5];
     // SAFETY: the kernel is told the buffer's size. Pointers in it are null, and so not followed.
     unsafe {
@@ -155,6 +181,23 @@ impl<K: Pod, V: Pod> TypedMap<K, V> {
 
     pub fn fd(&self) -> BorrowedFd<'_> {
         self.fd.as_fd()
+    }
+
+    pub fn get(&self, key: &K) -> io::Result<Option<V>> {
+        let mut value = V::zeroed();
+        let (key, to) = (std::ptr::from_ref(key), std::ptr::from_mut(&mut value));
+        let mut attr = [number(self.fd()).into(), key as u64, to as u64, 0];
+        // SAFETY: key and value have the map's sizes.
+        match unsafe { bpf(MAP_LOOKUP_ELEM, &mut attr) } {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
+            found => found.map(|_| Some(value)),
+        }
+    }
+
+    pub fn delete(&self, key: &K) -> io::Result<()> {
+        let mut attr = [number(self.fd()).into(), std::ptr::from_ref(key) as u64];
+        // SAFETY: the key has the map's size.
+        unsafe { bpf(MAP_DELETE_ELEM, &mut attr).map(drop) }
     }
 
     pub fn put(&self, key: &K, value: &V) -> io::Result<()> {

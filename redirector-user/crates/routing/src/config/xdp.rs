@@ -13,6 +13,7 @@ use super::{
 #[serde(default, rename_all = "kebab-case", deny_unknown_fields)]
 pub struct Xdp {
     pub interfaces: Vec<String>,
+    pub chain: Option<Chain>,
     pub mode: Mode,
     pub lookup: Lookup,
     /// Bytes that the stride index may take.
@@ -21,6 +22,16 @@ pub struct Xdp {
     pub trie_entries: u32,
     pub pin_dir: PathBuf,
     pub route_check: bool,
+}
+
+/// A slot of another's program array, where the program goes in place of being attached.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub struct Chain {
+    pub array: PathBuf,
+    pub index: u32,
+    /// The slot that gets what the program passes up.
+    pub next: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -45,6 +56,7 @@ impl Default for Xdp {
     fn default() -> Self {
         Self {
             interfaces: Vec::new(),
+            chain: None,
             mode: Mode::Auto,
             lookup: Lookup::Indexed,
             index_budget: 128 << 20,
@@ -56,8 +68,24 @@ impl Default for Xdp {
 }
 
 impl Xdp {
+    /// Whether the program is to run anywhere.
+    pub fn is_on(&self) -> bool {
+        !self.interfaces.is_empty() || self.chain.is_some()
+    }
+
     pub(super) fn finish(&mut self, folder: &Path) -> Result<(), Invalid> {
         anchor(folder, &mut self.pin_dir);
+        if let Some(chain) = &mut self.chain {
+            anchor(folder, &mut chain.array);
+            if !self.interfaces.is_empty() {
+                let message = "with xdp.chain, the router answers wherever the root program is attached; remove one of the two";
+                return Err(Invalid::new("xdp.interfaces", message));
+            }
+            if chain.next == Some(chain.index) {
+                let message = "this is the router's own slot; name the next program's";
+                return Err(Invalid::new("xdp.chain.next", message));
+            }
+        }
         let is_name =
             |name: &String| (1..16).contains(&name.len()) && !name.contains(['/', '\0', ' ', ':']);
         if let Some(index) = self.interfaces.iter().position(|name| !is_name(name)) {
