@@ -4,7 +4,7 @@ use std::net::UdpSocket;
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use redirector_lab::{Link, Router, Signal};
+use redirector_lab::{Link, Router, Signal, wait_until};
 use serde_json::Value;
 
 use crate::Site;
@@ -70,7 +70,8 @@ fn a_sound_host_passes_before_during_and_after_a_run() -> Result<()> {
     ] {
         before.expect(check, "ok", "");
     }
-    before.expect("veth", "warning", "gro on");
+    before.expect("kernel", "ok", "loads the XDP program");
+    assert!(before.0.iter().all(|it| it["check"] != "veth"));
 
     site.router.start()?;
     let during = Diagnosis::of(&site.router, &[])?;
@@ -127,6 +128,60 @@ fn interfaces_are_checked_before_there_is_a_configuration() -> Result<()> {
 }
 
 #[test]
+fn a_bridge_is_followed_to_its_nic_and_the_printed_commands_mend_both() -> Result<()> {
+    let link = Link::new()?;
+    let router = Router::in_netns(&link.server)?;
+    link.server.ip("link add br0 type bridge")?;
+    link.server.ip("link set eth0 master br0 down")?;
+    let found = Diagnosis::of(&router, &["--interface", "br0"])?;
+    found.expect("driver", "warning", r#"interfaces = [\"eth0\"]"#);
+    found.expect("mtu", "ok", "eth0: 1500");
+    found.expect("link", "warning", "eth0 is down");
+
+    for finding in found.0.iter().filter(|it| it["check"] == "link") {
+        link.server.sh(finding["fix"].as_str().context("no fix")?)?;
+    }
+    wait_until("the links to be mended", || {
+        let found = Diagnosis::of(&router, &["--interface", "br0"]);
+        found.is_ok_and(|found| found.0.iter().all(|it| it["check"] != "link"))
+    })?;
+    Ok(())
+}
+
+#[test]
+fn a_veth_whose_peer_has_no_program_is_a_fault_in_native_mode_only() -> Result<()> {
+    let site = Site::new("")?;
+    site.link
+        .server
+        .ip("link add near type veth peer name far")?;
+    let found = Diagnosis::of(&site.router, &["--interface", "near"])?;
+    found.expect("veth", "warning", "has an XDP program");
+    found.expect("veth", "warning", "gro on");
+
+    let unconfigured = Router::in_netns(&site.link.server)?;
+    Diagnosis::of(&unconfigured, &["--interface", "near"])?.expect("driver", "ok", "takes generic");
+    Ok(())
+}
+
+#[test]
+fn with_a_chain_another_program_is_expected() -> Result<()> {
+    let site = Site::start("")?;
+    let other = Router::in_netns(&site.link.server)?;
+    other.configure(
+        r#"
+        dns.listen = ["192.0.2.53:5300"]
+        xdp = { chain = { array = "missing", index = 1 }, pin-dir = $PIN_DIR }
+        zone = [{ name = "cdn.example", nameservers = ["ns.example"] }]
+        host = [{ name = "v.cdn.example", dns-default = "d.example" }]
+        "#,
+    )?;
+    let found = Diagnosis::of(&other, &[])?;
+    found.expect("program", "ok", "an XDP program is on eth0");
+    found.expect("chain", "failure", "nothing is pinned");
+    Ok(())
+}
+
+#[test]
 fn missing_privileges_are_named() -> Result<()> {
     let site = Site::new("")?;
     let mut command = site.link.server.command("setpriv");
@@ -137,6 +192,7 @@ fn missing_privileges_are_named() -> Result<()> {
         .arg(site.router.config_path());
     let found = Diagnosis::by(&mut command)?;
     found.expect("privileges", "failure", "lacks CAP_BPF, CAP_PERFMON\"");
+    found.expect("kernel", "warning", "cannot try");
     found.expect("port", "failure", "CAP_NET_BIND_SERVICE");
     Ok(())
 }

@@ -22,6 +22,7 @@ mod program;
 mod report;
 mod routes;
 mod slots;
+mod trial;
 
 pub use self::{
     cache::CacheEntry,
@@ -29,4 +30,5 @@ pub use self::{
     links::unload,
     plan::Plan,
     report::{AttachMode, Counts, InterfaceReport, Report},
+    trial::load_on_trial,
 };

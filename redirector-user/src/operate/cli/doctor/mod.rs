@@ -2,16 +2,23 @@
 //!
 //! It changes nothing, and attaches nothing: attaching XDP resets many NICs.
 
+mod chain;
+mod drivers;
+mod ethtool;
+mod finding;
 mod host;
 mod interface;
+mod nic;
 mod ports;
+mod tool;
 
-use std::{fmt, path::Path, process::Command};
+use std::{fmt, path::Path};
 
 use anyhow::ensure;
 use redirector_routing::config::{Config, Places};
 use serde::Serialize;
 
+use self::finding::{Finding, Level};
 use super::output::Output;
 use crate::{
     inputs::sources::Purpose,
@@ -38,24 +45,6 @@ struct Diagnosis {
     findings: Vec<Finding>,
 }
 
-#[derive(Debug, Serialize)]
-struct Finding {
-    check: &'static str,
-    interface: Option<String>,
-    level: Level,
-    message: String,
-    fix: Option<String>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
-#[serde(rename_all = "kebab-case")]
-enum Level {
-    Ok,
-    /// It works, but more slowly or less safely than it could.
-    Warning,
-    Failure,
-}
-
 pub fn run(path: &Path, args: Args) -> anyhow::Result<()> {
     let config = Config::load(path).ok();
     let running = running_status(path);
@@ -64,11 +53,12 @@ pub fn run(path: &Path, args: Args) -> anyhow::Result<()> {
         findings.push(configuration(path));
     }
     let xdp = config.as_ref().map(|it| it.xdp.clone()).unwrap_or_default();
-    let names = match args.interface.is_empty() {
-        true => &xdp.interfaces,
-        false => &args.interface,
+    let names = match (args.interface.is_empty(), &xdp.chain) {
+        (false, _) => args.interface,
+        (true, None) => xdp.interfaces.clone(),
+        (true, Some(_)) => chain::interfaces(),
     };
-    if config.is_some() && names.is_empty() {
+    if config.is_some() && names.is_empty() && xdp.chain.is_none() {
         findings.push(Finding::warning(
             "interfaces",
             "none is configured, so userspace answers every query",
@@ -80,7 +70,12 @@ pub fn run(path: &Path, args: Args) -> anyhow::Result<()> {
             host::privileges(),
             host::bpffs(&xdp.pin_dir),
         ]);
-        findings.extend(interface::check_all(names, &xdp, running.as_ref()));
+        findings.extend(
+            xdp.chain
+                .iter()
+                .map(|it| chain::check(it, running.as_ref())),
+        );
+        findings.extend(interface::check_all(&names, &xdp, running.as_ref()));
     }
     if let Some(config) = &config {
         findings.extend(ports::check(config, running.is_some()));
@@ -120,52 +115,6 @@ fn configuration(path: &Path) -> Finding {
             format!("{cause:#}"),
             "correct it, until `redirector check` passes",
         ),
-    }
-}
-
-/// What a system tool prints. Those in sbin are often not on a user's path.
-fn ask_tool(name: &str, arguments: &[&str]) -> Option<String> {
-    let run = |folder| {
-        Command::new(Path::new(folder).join(name))
-            .args(arguments)
-            .output()
-            .ok()
-    };
-    let output = ["", "/usr/sbin", "/sbin"].into_iter().find_map(run)?;
-    (output.status.success()).then(|| String::from_utf8_lossy(&output.stdout).into_owned())
-}
-
-impl Finding {
-    fn ok(check: &'static str, message: impl Into<String>) -> Self {
-        Self {
-            check,
-            interface: None,
-            level: Level::Ok,
-            message: message.into(),
-            fix: None,
-        }
-    }
-
-    fn warning(check: &'static str, message: impl Into<String>, fix: impl Into<String>) -> Self {
-        Self {
-            level: Level::Warning,
-            fix: Some(fix.into()),
-            ..Self::ok(check, message)
-        }
-    }
-
-    fn failure(check: &'static str, message: impl Into<String>, fix: impl Into<String>) -> Self {
-        Self {
-            level: Level::Failure,
-            ..Self::warning(check, message, fix)
-        }
-    }
-
-    fn subject(&self) -> String {
-        match &self.interface {
-            Some(interface) => format!("{interface} {}", self.check),
-            None => self.check.into(),
-        }
     }
 }
 

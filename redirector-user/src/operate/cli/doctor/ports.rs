@@ -7,7 +7,7 @@ use std::{
 
 use redirector_routing::config::Config;
 
-use super::{Finding, ask_tool};
+use super::{finding::Finding, tool::ask_tool};
 
 const CHECK: &str = "port";
 const DNS: &str = "dns.listen";
