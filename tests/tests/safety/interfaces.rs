@@ -65,16 +65,18 @@ fn an_interface_that_goes_down_or_is_made_again_answers_again() -> Result<()> {
     let site = Site::start(&[NATIVE])?;
     site.link.server.ip("link set eth0 down")?;
     site.link.server.ip("link set eth0 up")?;
-    site.paused(|| {
-        wait_for("an answer", || {
-            expect_steering(&site.link.client_v4().timeout(SILENCE))
-        })
+    // The agent sees the addresses come back within a moment, and answers itself until then.
+    wait_for("an answer", || {
+        site.paused(|| expect_steering(&site.link.client_v4().timeout(SILENCE)))
     })?;
     for _ in 0..2 {
         site.link.server.ip("link delete eth0")?;
         site.link.connect("eth0", "eth0")?;
         wait_until("the program", || site.program("eth0").unwrap().is_some())?;
-        site.expect_xdp()?;
+        let clients = site.clients().map(|client| client.timeout(SILENCE));
+        wait_for("XDP to answer", || {
+            site.paused(|| clients.iter().try_for_each(expect_steering))
+        })?;
         assert_eq!(site.link.client_v6().tcp(&steered())?.target(), Some(A));
     }
     Ok(())

@@ -127,7 +127,8 @@ impl Ingresses {
         way.mtu = way.mtu.min(device.mtu);
         way.depth += 1;
         let Some(mac) = device.mac else { return };
-        if !device.is_up || way.tags.len() > MAX_TAGS || way.depth > MAX_DEPTH {
+        // A NIC that is down sees no frames, and may come up while no agent runs.
+        if !device.is_up && way.depth > 1 || way.tags.len() > MAX_TAGS || way.depth > MAX_DEPTH {
             return;
         }
         for upper in devices.stacked_on(device) {
