@@ -50,6 +50,7 @@ pub struct Root {
     pub ingresses: HashTable,
     /// Bit `n % 64` is set if some wildcard's parent name is `n` bytes long.
     pub wildcard_lengths: u64,
+    pub zones: crate::zone::Names,
     pub secrets: Secrets,
     pub nsid: Nsid,
 }
@@ -161,6 +162,10 @@ pub struct Answer {
     pub counts: u32,
     /// If not 0, there are no records: they are in the cache of recursive answers, under this id.
     pub cache_id: u32,
+    /// If not 0, the block to give instead: for an address, to another query type; for a zone's
+    /// records, when they do not fit.
+    pub otherwise: u32,
+    pub padding: u32,
 }
 
 /// An answer's block. Only the bytes that the records fill are stored.
@@ -325,4 +330,4 @@ const fn is_split(starts: u64, place: u64, size: u64) -> u64 {
 }
 
 const _: () = assert!(size_of::<Control>() <= NO_RECORDS as usize);
-const _: () = assert!(size_of::<Host>() == 24 && size_of::<Answer>() == 16);
+const _: () = assert!(size_of::<Host>() == 24 && size_of::<Answer>() == 24);

@@ -17,6 +17,7 @@ pub mod maps;
 pub mod name;
 pub mod outcome;
 pub mod rate_limit;
+pub mod zone;
 
 #[cfg(target_endian = "big")]
 compile_error!("redirector supports little-endian machines only");

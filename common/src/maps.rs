@@ -52,6 +52,8 @@ pub mod feature {
     pub const PREEMPTIBLE: u32 = 128;
     /// A frame's headers may lie in fragments, and the kernel can pull them in.
     pub const PULL: u32 = 256;
+    /// Names that are not steered are answered from the zones, as there is no backend.
+    pub const ZONES: u32 = 512;
 }
 
 /// The program has `r0 = PULL_MARK` where the loader may put a call of `bpf_xdp_pull_data`. aya
@@ -151,7 +153,7 @@ pub struct Counters {
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
 pub struct PerCpu {
-    pub workspace: [u64; 255],
+    pub workspace: [u64; 383],
     /// With [`feature::PREEMPTIBLE`], 1 while a packet has this entry.
     pub taken: u64,
     pub counters: Counters,
@@ -179,5 +181,5 @@ pub struct Sample {
 }
 
 /// No reply that XDP builds is longer.
-pub const MAX_SAMPLED: usize = 1024;
+pub const MAX_SAMPLED: usize = 2048;
 pub const SAMPLE_RING_SIZE: u32 = 1 << 20;

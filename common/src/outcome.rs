@@ -28,6 +28,12 @@ outcomes! {
     Truncated = "truncated",
     /// Over the rate limit, and told to use TCP.
     Slipped = "slipped",
+    /// A zone's records, a referral or NODATA.
+    Static = "static",
+    NxDomain = "nxdomain",
+    Refused = "refused",
+    /// The zone has expired.
+    ServFail = "servfail",
 
     RateLimited = "rate-limited",
     Denied = "denied",
@@ -41,6 +47,7 @@ outcomes! {
     /// A reply, another opcode, or sections that a plain query does not have.
     NotQuery = "not-query",
     Malformed = "malformed",
+    /// A name for the backend, or one whose reply cannot be prepared, as below a DNAME.
     NotSteered = "not-steered",
     /// Another class, a zone transfer, a later EDNS version, or very many options.
     Unsupported = "unsupported",
@@ -71,7 +78,31 @@ const _: () = assert!(Outcome::ALL.len() <= OUTCOME_SLOTS);
 impl Outcome {
     #[inline(always)]
     pub const fn is_reply(self) -> bool {
-        self as u32 <= Self::Slipped as u32
+        self as u32 <= Self::ServFail as u32
+    }
+
+    /// The reply that has this number.
+    #[inline(always)]
+    pub const fn of_reply(number: u32) -> Self {
+        match number {
+            0 => Self::Answered,
+            1 => Self::Truncated,
+            2 => Self::Slipped,
+            3 => Self::Static,
+            4 => Self::NxDomain,
+            5 => Self::Refused,
+            _ => Self::ServFail,
+        }
+    }
+
+    /// Whether it is passed up as a query that is sure to reach our socket, from a known source.
+    #[inline(always)]
+    pub const fn is_for_our_socket(self) -> bool {
+        self.is_passed_up()
+            && !matches!(
+                self,
+                Self::IpHeader | Self::BadSource | Self::OtherLink | Self::HiddenTag
+            )
     }
 
     #[inline(always)]

@@ -4,6 +4,10 @@
 //! spent its allowance (the generic cell rate algorithm). A network may use either bucket of a pair.
 //! A newcomer evicts the one that owes less, so a flood of forged sources cannot push a heavy
 //! sender out.
+//!
+//! XDP charges a query that it passes up, and leaves a *receipt* for userspace, which would else
+//! charge it again. Receipts are counted by source address and port. One that another displaces
+//! makes its query count twice.
 
 use bytemuck::{Pod, Zeroable};
 
@@ -12,7 +16,28 @@ use crate::{address::Address, name::mix};
 /// 4 MiB of buckets.
 pub const PAIRS: usize = 1 << 18;
 
-pub type Buckets<B> = [[B; 2]; PAIRS];
+/// 1 MiB more: of each pair, one counts admitted queries and the other slipped ones.
+pub const RECEIPTS: usize = 1 << 16;
+
+pub type Buckets<B> = [[B; 2]; PAIRS + RECEIPTS];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Admission {
+    Admitted,
+    /// Over the limit, and XDP has drawn it to get a truncated reply.
+    Slipped,
+    OverLimit,
+}
+
+impl From<bool> for Admission {
+    fn from(admitted: bool) -> Self {
+        if admitted {
+            Self::Admitted
+        } else {
+            Self::OverLimit
+        }
+    }
+}
 
 /// A word that CPUs share. BPF has no atomic loads before Linux 6.15, so it has its own kind.
 pub trait Bucket {
@@ -31,6 +56,7 @@ impl Bucket for core::sync::atomic::AtomicU64 {
     }
 }
 
+const COUNT_MASK: u64 = 0xffff;
 const TIME_BITS: u32 = 48;
 const TIME_MASK: u64 = (1 << TIME_BITS) - 1;
 /// How far the clocks that two CPUs read may differ.
@@ -80,6 +106,48 @@ impl RateLimit {
         true
     }
 
+    /// Notes that XDP has charged a query which userspace is to answer.
+    #[inline(always)]
+    pub fn leave_receipt(&self, pairs: &Buckets<impl Bucket>, from: (Address, u16), slipped: bool) {
+        let (pair, tag) = self.receipts(pairs, from);
+        let word = &pair[usize::from(slipped)];
+        let old = word.get();
+        let count = if old & !COUNT_MASK == tag {
+            old & COUNT_MASK
+        } else {
+            0
+        };
+        word.set(tag | (count + 1).min(COUNT_MASK));
+    }
+
+    /// Takes XDP's word for a query from this address and port, or else charges it.
+    pub fn admit_once(
+        &self,
+        pairs: &Buckets<impl Bucket>,
+        from: (Address, u16),
+        now: u64,
+    ) -> Admission {
+        let (pair, tag) = self.receipts(pairs, from);
+        for (word, admission) in pair.iter().zip([Admission::Admitted, Admission::Slipped]) {
+            let old = word.get();
+            if old & !COUNT_MASK == tag && old != tag {
+                word.set(old - 1);
+                return admission;
+            }
+        }
+        self.admit(pairs, from.0, now).into()
+    }
+
+    #[inline(always)]
+    fn receipts<'a, B>(
+        &self,
+        pairs: &'a Buckets<B>,
+        (source, port): (Address, u16),
+    ) -> (&'a [B; 2], u64) {
+        let hash = mix(mix(mix(self.seed, source.high), source.low), port.into());
+        (&pairs[PAIRS + hash as usize % RECEIPTS], hash & !COUNT_MASK)
+    }
+
     /// Whether a limited query gets a truncated reply, given a random number.
     #[inline(always)]
     pub fn slips(&self, random: u32) -> bool {
@@ -114,7 +182,7 @@ mod tests {
     };
 
     fn pairs() -> Box<Buckets<AtomicU64>> {
-        (0..PAIRS)
+        (0..PAIRS + RECEIPTS)
             .map(|_| Default::default())
             .collect::<Vec<_>>()
             .try_into()
@@ -142,6 +210,21 @@ mod tests {
             assert!(!LIMIT.admit(&pairs, same, 1 << 40));
             assert!(LIMIT.admit(&pairs, other, 1 << 40));
         }
+    }
+
+    #[test]
+    fn a_query_with_a_receipt_is_not_charged_again() {
+        let (pairs, source) = (pairs(), Address::from_ipv4(0xc000_0201));
+        while LIMIT.admit(&pairs, source, 1 << 40) {}
+        for slipped in [false, true, false] {
+            LIMIT.leave_receipt(&pairs, (source, 7), slipped);
+        }
+        use Admission::*;
+        let admit = |port| LIMIT.admit_once(&pairs, (source, port), 1 << 40);
+        assert_eq!(
+            [8, 7, 7, 7, 7].map(admit),
+            [OverLimit, Admitted, Admitted, Slipped, OverLimit]
+        );
     }
 
     #[test]

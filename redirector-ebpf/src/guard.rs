@@ -18,11 +18,14 @@ use crate::{
     packet::Packet,
     route,
     verifier::{end_stage, opaque},
-    workspace::{self, Workspace, option},
+    workspace::{self, Workspace, charge, option},
 };
 
 #[inline(always)]
 pub fn check_access(table: Table, work: &mut Workspace) -> Result<(), Outcome> {
+    if enabled(feature::RATE_LIMIT) {
+        (work.charge, work.options) = (charge::NOT_YET, 0);
+    }
     if !enabled(feature::ACCESS) {
         return Ok(());
     }
@@ -41,7 +44,11 @@ pub fn limit_rate(table: Table, work: &mut Workspace) -> Result<bool, Outcome> {
     let has_cookie = enabled(feature::COOKIES) && work.options & option::COOKIE != 0;
     let proven = has_cookie && opaque(renew_cookie(table.root.offset, work.number) as usize) != 0;
     end_stage(work);
-    if !enabled(feature::RATE_LIMIT) || proven || work.access == access::EXEMPT {
+    if !enabled(feature::RATE_LIMIT) {
+        return Ok(false);
+    }
+    work.charge = charge::EXEMPT;
+    if proven || work.access == access::EXEMPT {
         return Ok(false);
     }
     let limit = setting(|settings| &settings.rate_limit);
@@ -49,13 +56,51 @@ pub fn limit_rate(table: Table, work: &mut Workspace) -> Result<bool, Outcome> {
     // SAFETY: neither helper takes arguments.
     unsafe {
         if limit.admit(buckets, work.source, bpf_ktime_get_coarse_ns()) {
+            work.charge = charge::ADMITTED;
             Ok(false)
         } else if limit.slips(bpf_get_prandom_u32()) {
+            work.charge = charge::SLIPPED;
             Ok(true)
         } else {
             Err(Outcome::RateLimited)
         }
     }
+}
+
+/// Keeps a flood of what only userspace can answer from reaching it.
+#[inline(always)]
+pub fn limit_passed_up(table: Table, work: &Workspace, outcome: Outcome) -> Outcome {
+    let is_dropped = enabled(feature::RATE_LIMIT)
+        && outcome.is_for_our_socket()
+        && opaque(charge_for_userspace(table.root.offset, work.number) as usize) != 0;
+    if is_dropped {
+        Outcome::RateLimited
+    } else {
+        outcome
+    }
+}
+
+/// Gives 1 if the query must be dropped.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn charge_for_userspace(root_offset: u32, number: u32) -> u32 {
+    let (Some(table), Some((work, _)), true) = (
+        Table::at(root_offset),
+        workspace::open(number),
+        enabled(feature::RATE_LIMIT),
+    ) else {
+        return 0;
+    };
+    if work.charge == charge::NOT_YET && limit_rate(table, work) == Err(Outcome::RateLimited) {
+        return 1;
+    }
+    end_stage(work);
+    if let Some(buckets) = maps::buckets().filter(|_| work.charge >= charge::ADMITTED) {
+        let from = (work.source, u16::from_be(work.ports as u16));
+        let limit = setting(|settings| &settings.rate_limit);
+        limit.leave_receipt(buckets, from, work.charge == charge::SLIPPED);
+    }
+    0
 }
 
 /// Gives 1 if the query's cookie was valid. As a function of its own, SipHash has all the registers.

@@ -3,7 +3,6 @@
 use redirector_common::{
     image::{HOST_PROBES, HashTable, Host, NamedHost, Slot, WILDCARD},
     name::{MAX_WORDS, mix},
-    outcome::Outcome,
 };
 
 use crate::{
@@ -13,22 +12,20 @@ use crate::{
 };
 
 /// A name of 255 bytes has at most 127 labels.
-const MAX_LABELS: usize = 127;
+pub const MAX_LABELS: usize = 127;
 const MAX_LABEL: u32 = 63;
 
+/// Notes the host's block, if the name is steered.
 #[inline(always)]
-pub fn find(table: Table, work: &mut Workspace, hash: u64) -> Result<&'static Host, Outcome> {
+pub fn find(table: Table, work: &mut Workspace, hash: u64) {
     let mut block = lookup(table, work, hash, 0, work.name_length);
     if block == 0 && table.root.wildcard_lengths != 0 {
         block = find_wildcard(table.root.offset, work.number);
     }
     end_stage(work);
     let host = table.get::<Host>(opaque(block as usize) as u32);
-    if block == 0 || host.row == 0 {
-        Err(Outcome::NotSteered)
-    } else {
-        Ok(host)
-    }
+    work.host = if host.row == 0 { 0 } else { block };
+    end_stage(work);
 }
 
 /// Gives the block of the wildcard nearest above the name, or 0.
@@ -43,11 +40,10 @@ pub extern "C" fn find_wildcard(root_offset: u32, number: u32) -> u32 {
     };
     let mut start = 0;
     for _ in 0..MAX_LABELS {
-        let label = (word_at(work, start, 0) & 0xff) as u32;
-        start = opaque((start + 1 + label) as usize) as u32;
-        if label > MAX_LABEL || start >= work.name_length {
+        let Some(next) = next_label(work, start) else {
             break;
-        }
+        };
+        start = next;
         if table.root.wildcard_lengths >> ((work.name_length - start) % 64) & 1 != 0 {
             let block = find_parent(root_offset, number, start);
             if block != 0 {
@@ -65,15 +61,7 @@ pub extern "C" fn find_parent(root_offset: u32, number: u32, start: u32) -> u32 
     let (Some(table), Some((work, _))) = (Table::at(root_offset), workspace::open(number)) else {
         return 0;
     };
-    let length = work.name_length.wrapping_sub(start);
-    let mut hash = !table.root.hosts.seed;
-    for index in 0..MAX_WORDS {
-        hash = mix(hash, word_at(work, start, index));
-        if is_last_word(index, length) {
-            break;
-        }
-    }
-    end_stage(work);
+    let hash = hash_suffix(work, start, !table.root.hosts.seed);
     lookup(
         table,
         work,
@@ -81,6 +69,27 @@ pub extern "C" fn find_parent(root_offset: u32, number: u32, start: u32) -> u32 
         start,
         work.name_length.wrapping_sub(start) | WILDCARD,
     )
+}
+
+#[inline(always)]
+pub fn hash_suffix(work: &mut Workspace, start: u32, mut hash: u64) -> u64 {
+    let length = work.name_length.wrapping_sub(start);
+    for index in 0..MAX_WORDS {
+        hash = mix(hash, word_at(work, start, index));
+        if is_last_word(index, length) {
+            break;
+        }
+    }
+    end_stage(work);
+    hash
+}
+
+/// Where the label after the one at `start` begins; `None` after the last, or if it is malformed.
+#[inline(always)]
+pub fn next_label(work: &Workspace, start: u32) -> Option<u32> {
+    let label = (word_at(work, start, 0) & 0xff) as u32;
+    let next = opaque((start + 1 + label) as usize) as u32;
+    (label <= MAX_LABEL && next < work.name_length).then_some(next)
 }
 
 /// Gives the block of the host whose name is the query's from byte `start`, or 0.

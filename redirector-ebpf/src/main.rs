@@ -1,4 +1,4 @@
-//! The XDP program: answers queries for steered names, and passes all else up unchanged.
+//! The XDP program: answers plain queries, and passes all else up unchanged.
 //!
 //! It makes no policy. On other targets it compiles to an empty program, so that it can be linted.
 #![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
@@ -17,6 +17,7 @@ mod route;
 mod sample;
 mod verifier;
 mod workspace;
+mod zone;
 
 use aya_ebpf::{
     bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX},
@@ -62,8 +63,9 @@ fn serve(context: &XdpContext, work: &mut Workspace, counters: &mut Counters) ->
     };
     let (Ok(outcome) | Err(outcome)) = frame.and_then(|()| answer(context, table, work));
 
-    counters.outcomes[outcome as usize % OUTCOME_SLOTS] += 1;
     events::note(work, outcome);
+    let outcome = guard::limit_passed_up(table, work, outcome);
+    counters.outcomes[outcome as usize % OUTCOME_SLOTS] += 1;
     if outcome.is_passed_up() {
         return XDP_PASS;
     }
@@ -80,9 +82,12 @@ fn answer(context: &XdpContext, table: Table, work: &mut Workspace) -> Result<Ou
     let packet = Packet::new(context);
     guard::check_access(table, work)?;
     let hash = query::parse_question(packet, table, work)?;
-    let host = host::find(table, work, hash)?;
+    host::find(table, work, hash);
     query::parse_edns(packet, work)?;
-    let answer = route::choose(table, work, host)?;
+    let answer = match work.host {
+        0 => zone::choose(table, work)?,
+        _ => route::choose(table, work)?,
+    };
     guard::check_route(context, work)?;
     offload::detect(context, work)?;
     let slipped = guard::limit_rate(table, work)?;

@@ -1,6 +1,7 @@
 //! The DNS query. Anything unusual is left to userspace, which knows the right error for it.
 
 use redirector_common::{
+    UDP_PAYLOAD_SIZE,
     address::Address,
     cookie::Cookie,
     name::{BYTES, MAX_WORDS, mix, to_lowercase},
@@ -25,6 +26,7 @@ pub const NSID: u16 = wire(3);
 const ECS: u16 = wire(8);
 pub const COOKIE: u16 = wire(10);
 const IN: u16 = wire(1);
+pub const ANY: u32 = 255;
 const IXFR: usize = 251;
 const AXFR: usize = 252;
 const MAX_OPTIONS: usize = 16;
@@ -126,7 +128,9 @@ pub fn parse_edns(packet: Packet, work: &mut Workspace) -> Result<(), Outcome> {
     if opt.get::<6, u8>() != 0 {
         return Err(Outcome::Unsupported);
     }
-    work.size_limit = opt.number::<3>().max(MIN_SIZE_LIMIT) as u32;
+    work.size_limit = opt
+        .number::<3>()
+        .clamp(MIN_SIZE_LIMIT, UDP_PAYLOAD_SIZE.into()) as u32;
     work.options |= u32::from(opt.get::<7, u8>()) & option::DNSSEC_OK;
 
     let mut left = opaque(MAX_OPTIONS);

@@ -9,8 +9,10 @@ use redirector_common::{
     address::MAPPED_LENGTH,
     cookie::Cookie,
     fold_checksum,
-    image::{MAX_ANSWER, NO_RECORDS, Nsid, Records},
+    image::{Answer, MAX_ANSWER, NO_RECORDS, Nsid, Records},
+    maps::MAX_SAMPLED,
     outcome::Outcome,
+    zone::{MAX_POINTERS, Prepared},
 };
 
 use crate::{
@@ -42,20 +44,22 @@ pub fn write(
     mut records: &Records,
     slipped: bool,
 ) -> Result<Outcome, Outcome> {
-    let mut end = question_end(work) + opt_length(table, work);
-    let length = end + usize::from(records.answer.length) - work.udp_offset as usize - UDP_HEADER;
-    let outcome = if slipped {
-        work.scope = 0;
-        Outcome::Slipped
-    } else if length > work.size_limit as usize {
-        Outcome::Truncated
-    } else {
-        Outcome::Answered
-    };
-    if outcome != Outcome::Answered {
-        records = table.get(NO_RECORDS);
+    (work.flags, work.outcome) = (QR_AA, Outcome::Answered as u32);
+    if is_prepared(work) {
+        let prepared = table.get::<Prepared>(work.prepared);
+        (work.flags, work.outcome) = (prepared.flags, prepared.outcome.into());
     }
-    end += usize::from(records.answer.length);
+    let mut end = end(table, work, &records.answer);
+    if slipped || !fits(work, end) {
+        if slipped {
+            (work.scope, work.flags, work.outcome) = (0, QR_AA, Outcome::Slipped as u32);
+        } else {
+            work.outcome = Outcome::Truncated as u32;
+        }
+        work.flags |= TC;
+        end -= usize::from(records.answer.length);
+        (records, work.prepared) = (table.get(NO_RECORDS), 0);
+    }
     if end - work.ip_offset as usize > work.mtu.into() {
         return Err(Outcome::OverMtu);
     }
@@ -63,13 +67,27 @@ pub fn write(
     work.end = end as u32;
     end_stage(work);
 
-    let flags = if outcome == Outcome::Answered {
-        QR_AA
-    } else {
-        QR_AA | TC
-    };
-    fill(Packet::new(context), table, work, records, flags).ok_or(Outcome::Failed)?;
-    Ok(outcome)
+    fill(context, table, work, records).ok_or(Outcome::Failed)?;
+    end_stage(work);
+    Ok(Outcome::of_reply(work.outcome))
+}
+
+/// Where the frame ends with these records.
+#[inline(always)]
+pub fn end(table: Table, work: &Workspace, answer: &Answer) -> usize {
+    question_end(work) + usize::from(answer.length) + opt_length(table, work)
+}
+
+/// Whether the client takes a reply whose frame ends here.
+#[inline(always)]
+pub fn fits(work: &Workspace, end: usize) -> bool {
+    end - work.udp_offset as usize - UDP_HEADER <= work.size_limit as usize
+}
+
+/// Whether the records are a zone's.
+#[inline(always)]
+fn is_prepared(work: &Workspace) -> bool {
+    enabled(feature::ZONES) && work.prepared != 0
 }
 
 #[inline(always)]
@@ -125,16 +143,19 @@ fn resize(context: &XdpContext, work: &mut Workspace, length: usize) -> Result<(
 
 /// Each part gives its share of the UDP checksum. The query's is of no use: it may be unfinished.
 #[inline(always)]
-fn fill(
-    packet: Packet,
-    table: Table,
-    work: &mut Workspace,
-    records: &Records,
-    flags: u16,
-) -> Option<()> {
+fn fill(context: &XdpContext, table: Table, work: &mut Workspace, records: &Records) -> Option<()> {
     let offset = question_end(work);
     let mut sum = work.question_sum + placed(records.answer.checksum.into(), offset);
-    write_records(packet.at(offset), records)?;
+    if enabled(feature::ZONES) && usize::from(records.answer.length) > MAX_ANSWER {
+        store_long_records(context, table, work, records.answer.length)?;
+    } else {
+        write_records(Packet::new(context).at(offset), records)?;
+    }
+    end_stage(work);
+    let packet = Packet::new(context);
+    if is_prepared(work) {
+        sum += finish_prepared(packet, table, work, records.answer.length)?;
+    }
     end_stage(work);
     if work.options & option::EDNS != 0 {
         sum += write_opt(
@@ -152,11 +173,11 @@ fn fill(
         .at(work.udp_offset as usize)
         .window::<{ UDP_HEADER + DNS_HEADER }>()?;
     let length = wire((work.end - work.udp_offset) as usize);
-    let flags = headers.get::<10, u16>() & RD_CD | flags;
+    let flags = headers.get::<10, u16>() & RD_CD | work.flags;
     headers.set::<0, u32>(work.ports.rotate_left(16));
     headers.set::<4, u16>(length);
     headers.set::<10, u16>(flags);
-    // QDCOUNT and ARCOUNT are the query's.
+    // QDCOUNT is the query's, and so is the OPT record's part of ARCOUNT.
     headers.set::<14, u32>(records.answer.counts);
     sum += u64::from(work.ports)
         + 2 * u64::from(length)
@@ -201,6 +222,61 @@ fn write_records(start: Packet, records: &Records) -> Option<()> {
         rest = rest.skip(8);
     }
     Some(())
+}
+
+/// Where the records of the zone's reply are in the image.
+#[inline(always)]
+fn prepared_records(work: &Workspace) -> u32 {
+    work.prepared
+        .wrapping_add((size_of::<Prepared>() + size_of::<Answer>()) as u32)
+}
+
+#[inline(always)]
+fn store_long_records(
+    context: &XdpContext,
+    table: Table,
+    work: &Workspace,
+    length: u16,
+) -> Option<()> {
+    let bytes = table.get::<[u8; MAX_SAMPLED]>(prepared_records(work));
+    let (offset, length) = (question_end(work) as u32, buffer_length(length.into()));
+    // SAFETY: the helper only reads the buffer, which holds that many bytes.
+    let status = unsafe {
+        bpf_xdp_store_bytes(
+            context.ctx,
+            offset,
+            bytes.as_ptr().cast_mut().cast(),
+            length,
+        )
+    };
+    (status == 0).then_some(())
+}
+
+/// Counts the additional records, and moves the pointers as far as the question is longer than their anchor.
+#[inline(always)]
+fn finish_prepared(packet: Packet, table: Table, work: &mut Workspace, length: u16) -> Option<u64> {
+    const ARCOUNT: usize = UDP_HEADER + 10;
+    let prepared = table.get::<Prepared>(work.prepared);
+    let count = packet
+        .at(work.udp_offset as usize + ARCOUNT)
+        .window::<2>()?;
+    count.set::<0, u16>(wire(count.number::<0>() + usize::from(prepared.additional)));
+
+    let start = question_end(work);
+    let longer_by = work.name_length.wrapping_sub(prepared.anchor.into()) as usize;
+    let places = prepared_records(work).wrapping_add((u32::from(length) + 1) & !1);
+    for index in 0..MAX_POINTERS {
+        // Hidden, so that the verifier does not learn a new bound from each round.
+        if opaque(index.wrapping_sub(prepared.pointers) as usize) as u32 >> 31 == 0 {
+            break;
+        }
+        let place = usize::from(*table.element::<u16>(places, index));
+        let pointer = packet.at(start + place).window::<2>()?;
+        pointer.set::<0, u16>(wire(pointer.number::<0>().wrapping_add(longer_by)));
+    }
+    end_stage(work);
+    let moved = u64::from(wire(longer_by)) * u64::from(prepared.pointer_weight);
+    Some(placed(moved, start) + u64::from(wire(prepared.additional.into())))
 }
 
 #[inline(always)]

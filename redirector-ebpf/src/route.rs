@@ -14,22 +14,19 @@ use redirector_common::{
 use crate::{
     host::{is_last_word, is_name},
     maps::{self, Table, enabled, feature},
+    query::ANY,
     verifier::{end_stage, opaque},
     workspace::{Workspace, option},
 };
 
 const A: u32 = 1;
 const AAAA: u32 = 28;
-const ANY: u32 = 255;
 
 #[inline(always)]
-pub fn choose(
-    table: Table,
-    work: &mut Workspace,
-    host: &Host,
-) -> Result<&'static Records, Outcome> {
+pub fn choose(table: Table, work: &mut Workspace) -> Result<&'static Records, Outcome> {
+    let host = table.get::<Host>(work.host);
     let mut cell = cell::BY_SOURCE;
-    work.scope = 0;
+    (work.scope, work.prepared) = (0, 0);
     if work.options & option::SUBNET != 0 {
         let leaf = locate(table, host.partition, &work.subnet)?;
         work.scope = leaf.scope().into();
@@ -53,10 +50,10 @@ pub fn choose(
     }
     let answered_type = u32::from(records.answer.qtype);
     if answered_type != 0 && answered_type != work.qtype && work.qtype != ANY {
-        if host.nodata == 0 {
-            return Err(Outcome::Unsupported);
-        }
-        records = table.get(host.nodata);
+        records = match (records.answer.otherwise, host.nodata) {
+            (0, 0) => return Err(Outcome::Unsupported),
+            (0, block) | (block, _) => table.get(block),
+        };
     }
     end_stage(work);
     Ok(records)

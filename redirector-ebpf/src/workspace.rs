@@ -39,6 +39,16 @@ pub struct Workspace {
     /// 1 if the reply's checksum must be left to offload.
     pub offloaded: u32,
 
+    /// What the rate limit made of the query: one of [`charge`].
+    pub charge: u32,
+    /// The block of the host that steers the name, or 0.
+    pub host: u32,
+    /// If there is none, the block of the zone's reply.
+    pub prepared: u32,
+    /// The reply's `Outcome`, and its own flags as wire.
+    pub outcome: u32,
+    pub flags: u16,
+
     pub name_length: u32,
     /// The one's complement sum of the question as it was sent.
     pub question_sum: u64,
@@ -71,6 +81,13 @@ pub struct Workspace {
 }
 
 const _: () = assert!(size_of::<Workspace>() <= core::mem::offset_of!(PerCpu, taken));
+
+pub mod charge {
+    pub const NOT_YET: u32 = 0;
+    pub const EXEMPT: u32 = 1;
+    pub const ADMITTED: u32 = 2;
+    pub const SLIPPED: u32 = 3;
+}
 
 pub mod option {
     pub const EDNS: u32 = 1;

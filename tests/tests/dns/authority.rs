@@ -177,7 +177,7 @@ fn each_datagram_is_counted_once_and_a_reply_gets_no_reply() -> Result<()> {
     for unanswerable in [&wire[..11], &steered().flags(flag::QR).to_wire()] {
         assert_eq!(client.clone().timeout(SILENCE).udp_raw(unanswerable)?, None);
     }
-    client.udp(&Query::new("nope.cdn.example"))?;
+    client.tcp(&Query::new("nope.cdn.example"))?;
     client.tcp(&steered())?;
 
     let expected = [

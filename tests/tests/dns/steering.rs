@@ -123,7 +123,7 @@ fn every_type_gets_the_cname_alone() -> Result<()> {
 }
 
 #[test]
-fn an_address_target_answers_its_own_type_and_nodata_for_others() -> Result<()> {
+fn an_address_among_names_answers_its_own_type_and_leads_others_to_an_alias() -> Result<()> {
     let host = "[[host]]\nname = 'ip.cdn.example'\ndns-default = '192.0.2.80'";
     each_way(XdpAlone, host, "", |way| {
         let ask = |qtype| {
@@ -136,9 +136,17 @@ fn an_address_target_answers_its_own_type_and_nodata_for_others() -> Result<()> 
         assert_eq!(ask(rtype::A)?.target(), Some("192.0.2.80"));
         assert_eq!(ask(rtype::ANY)?.target(), Some("192.0.2.80"));
         let other = ask(rtype::AAAA)?;
+        let alias = "target-192-0-2-80.cdn.example";
+        assert_eq!((other.target(), other.scope()), (Some(alias), Some(16)));
+        assert_eq!((other.answers.len(), other.authority.len()), (1, 0));
+
+        // No negative answer depends on the client.
+        let ask = |qtype| way.ask(&Query::new(alias).qtype(qtype).subnet("198.18.1.0/24"));
+        assert_eq!(ask(rtype::A)?.target(), Some("192.0.2.80"));
+        let other = ask(rtype::AAAA)?;
         assert_eq!(
             (other.rcode, other.target(), other.scope()),
-            (rcode::NOERROR, None, Some(16))
+            (rcode::NOERROR, None, Some(0))
         );
         assert_eq!(
             (other.authority[0].rtype, other.authority[0].ttl),

@@ -48,7 +48,9 @@ fn prometheus_counts_each_query_once() -> Result<()> {
     site.ask(200, &Query::new(HOST).subnet("203.0.113.0/24"))?;
     // The counts go on through a new table.
     site.router.reload()?;
-    site.ask(70, &Query::new("nothing.cdn.example"))?;
+    site.ask(40, &Query::new("nothing.cdn.example"))?;
+    // A transfer, which only userspace can refuse.
+    site.ask(30, &Query::new(HOST).qtype(252))?;
     for _ in 0..30 {
         site.link
             .client_v4()
@@ -71,11 +73,15 @@ fn prometheus_counts_each_query_once() -> Result<()> {
             30,
         ),
         (
-            "redirector_dns_queries_total{path='userspace',outcome='nxdomain'}",
-            70,
+            "redirector_dns_queries_total{path='xdp',outcome='nxdomain'}",
+            40,
         ),
-        ("redirector_xdp_passed_up_total", 70),
-        ("redirector_xdp_passed_up_total{reason='not-steered'}", 70),
+        (
+            "redirector_dns_queries_total{path='userspace',outcome='refused'}",
+            30,
+        ),
+        ("redirector_xdp_passed_up_total", 30),
+        ("redirector_xdp_passed_up_total{reason='unsupported'}", 30),
         ("redirector_dns_answers_total{dcdn='a'}", 730),
         ("redirector_dns_default_answers_total", 200),
         ("redirector_http_request_duration_seconds_count", 1),

@@ -158,3 +158,26 @@ fn too_many_hosts_or_dcdns_are_refused() -> Result<()> {
         .collect();
     assert_refused(&Site::new(&[&dcdns])?, "256")
 }
+
+#[test]
+fn the_maps_size_is_what_the_kernel_accounts() -> Result<()> {
+    let site = Site::start(&[NATIVE])?;
+    let mut open = std::collections::BTreeMap::new();
+    for file in std::fs::read_dir(format!("/proc/{}/fdinfo", site.router.process()?.id()))? {
+        let info = std::fs::read_to_string(file?.path()).unwrap_or_default();
+        let field = |name| {
+            let mut lines = info.lines();
+            lines.find_map(|line| line.strip_prefix(name)?.trim().parse::<u64>().ok())
+        };
+        open.extend(field("map_id:").zip(field("memlock:")));
+    }
+    let xdp = &site.router.status()?["xdp"];
+    // The image is held by its mapping alone, and each map has a page or two of its own.
+    let accounted = open.values().sum::<u64>() + xdp["image-capacity"].as_u64().unwrap();
+    let reported = xdp["map-bytes"].as_u64().unwrap();
+    assert!(
+        reported.abs_diff(accounted) < 16 << 10,
+        "{reported} for {accounted}"
+    );
+    Ok(())
+}

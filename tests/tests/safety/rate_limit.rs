@@ -140,7 +140,12 @@ fn in_userspace() -> Result<()> {
 fn xdp_and_userspace_share_one_allowance() -> Result<()> {
     let site = Site::start(&[NATIVE, LIMIT])?;
     let missing = Query::new("nope.cdn.example").subnet("198.18.1.0/24");
-    flood(&[site.link.client_v4()], &[steered(), missing], || Ok(()))?.assert_limited();
+    // Only userspace can refuse a transfer.
+    let queries = [steered(), missing, steered().qtype(252)];
+    flood(&[site.link.client_v4()], &queries, || Ok(()))?.assert_limited();
+    // What was over the limit never reached it, and what did was not charged again.
+    assert!(site.count("userspace", "refused")? > 0);
+    assert_eq!(site.count("userspace", "rate-limited")?, 0);
     Ok(())
 }
 

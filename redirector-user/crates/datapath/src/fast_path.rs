@@ -13,7 +13,7 @@ use arc_swap::ArcSwapOption;
 use redirector_cdni::base::{endpoint::Host, lock};
 use redirector_common::{
     maps::Sample,
-    rate_limit::{Buckets, RateLimit},
+    rate_limit::{Admission, Buckets, RateLimit},
 };
 use redirector_routing::config::xdp::Mode;
 
@@ -198,15 +198,15 @@ impl FastPath {
         lock(&self.tally).total()
     }
 
-    /// Charges a reply to the buckets that XDP uses too; false if the source is over its limit.
-    pub fn admit(&self, limit: &RateLimit, source: u128) -> bool {
+    /// Charges a reply to the buckets that XDP uses too, unless XDP has charged it.
+    pub fn admit(&self, limit: &RateLimit, source: u128, port: u16) -> Admission {
         static WITHOUT_XDP: LazyLock<Box<Buckets<AtomicU64>>> = LazyLock::new(bytemuck::zeroed_box);
         let maps = self.maps.load();
         let buckets = maps
             .as_ref()
             .and_then(|maps| maps.buckets())
             .unwrap_or_else(|| &WITHOUT_XDP);
-        limit.admit(buckets, source.into(), kernel::monotonic_now())
+        limit.admit_once(buckets, (source.into(), port), kernel::monotonic_now())
     }
 
     /// Has XDP sample one reply or drop in `every`; 0 stops it.

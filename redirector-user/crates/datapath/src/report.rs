@@ -27,7 +27,7 @@ pub struct Report {
     pub index_bytes: u64,
     pub image_bytes: u64,
     pub image_capacity: u64,
-    /// Kernel memory of all maps; the trie's part is an estimate.
+    /// Of all maps, as the kernel accounts it.
     pub map_bytes: u64,
     pub last_sync: Sync,
 }

@@ -14,7 +14,8 @@ pub fn load_on_trial() -> anyhow::Result<()> {
             | feature::COOKIES
             | feature::NSID
             | feature::ROUTE_CHECK
-            | feature::RECURSION,
+            | feature::RECURSION
+            | feature::ZONES,
         ..Settings::OFF
     };
     Maps::load(&settings, 1, None).map(drop)

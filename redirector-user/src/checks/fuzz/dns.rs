@@ -93,7 +93,12 @@ pub fn run(input: &[u8]) -> Option<()> {
     log(query, &request, Outcome::Denied);
 
     let mut out = Vec::new();
-    match respond_limited(snapshot, &request, |_, _| setting & 16 == 0, &mut out) {
+    match respond_limited(
+        snapshot,
+        &request,
+        |_, _| (setting & 16 == 0).into(),
+        &mut out,
+    ) {
         Response::Done(verdict) if verdict.outcome.is_reply() => {
             check_reply(&request, &out);
             log(&out, &request, verdict.outcome);

@@ -7,6 +7,8 @@ pub mod frame;
 mod query;
 #[cfg(test)]
 mod tests;
+#[cfg(test)]
+mod zones;
 
 use std::sync::Arc;
 

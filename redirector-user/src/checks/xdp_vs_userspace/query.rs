@@ -72,6 +72,15 @@ pub fn wire(name: &str) -> Vec<u8> {
 }
 
 pub fn random(rng: &mut Rng, edges: &[u128]) -> Datagram {
+    let (name, qtype) = (name(rng), [1, 1, 28, 5, 16, 65, 255, 1000][rng.usize(..8)]);
+    asking(rng, edges, name, qtype)
+}
+
+/// This question in any letter case, with any flags, options and tags.
+pub fn asking(rng: &mut Rng, edges: &[u128], mut name: Vec<u8>, qtype: u16) -> Datagram {
+    name.iter_mut()
+        .filter(|_| rng.bool())
+        .for_each(u8::make_ascii_uppercase);
     let edge = |rng: &mut Rng| edges[rng.usize(..edges.len())];
     let source = std::iter::repeat_with(|| from_bits(edge(rng)))
         .find(is_unicast)
@@ -96,7 +105,6 @@ pub fn random(rng: &mut Rng, edges: &[u128]) -> Datagram {
     }
     rng.shuffle(&mut options);
 
-    let (name, qtype) = (name(rng), [1, 1, 28, 5, 16, 65, 255, 1000][rng.usize(..8)]);
     let has_edns = rng.u8(..5) > 0;
     let mut message = message(&name, qtype, has_edns.then_some(&options));
     // Any ID, and any flags but QR and the opcode.
@@ -129,7 +137,7 @@ fn is_unicast(address: &IpAddr) -> bool {
 
 fn name(rng: &mut Rng) -> Vec<u8> {
     let names = names();
-    let mut name = match names.get(rng.usize(..names.len() + 3)) {
+    match names.get(rng.usize(..names.len() + 3)) {
         Some(name) => wire(name),
         // Any length under the wildcard, and any bytes but zero.
         None => {
@@ -150,11 +158,7 @@ fn name(rng: &mut Rng) -> Vec<u8> {
             }
             name
         }
-    };
-    name.iter_mut()
-        .filter(|_| rng.bool())
-        .for_each(u8::make_ascii_uppercase);
-    name
+    }
 }
 
 /// Bare, foreign, or one of ours of some age.

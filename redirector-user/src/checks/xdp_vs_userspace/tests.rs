@@ -109,7 +109,7 @@ fn damaged_frames_are_answered_as_userspace_does_or_passed_up_unchanged() {
             BadSource,
             NotQuery,
             Malformed,
-            NotSteered,
+            Refused,
             Unsupported,
         ] {
             assert!(

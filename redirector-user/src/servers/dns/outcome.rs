@@ -28,13 +28,13 @@ outcomes! {
     Truncated = Xdp::Truncated.label(),
     Slipped = Xdp::Slipped.label(),
     /// A zone's records, a referral, NODATA, or a cookie alone.
-    Static = "static",
-    NxDomain = "nxdomain",
+    Static = Xdp::Static.label(),
+    NxDomain = Xdp::NxDomain.label(),
     /// The backend's reply, whatever it says.
     Forwarded = "forwarded",
     /// The backend gave no reply in time, or too many queries wait for it.
-    ServFail = "servfail",
-    Refused = "refused",
+    ServFail = Xdp::ServFail.label(),
+    Refused = Xdp::Refused.label(),
     FormErr = "formerr",
     NotImp = "notimp",
     BadVers = "badvers",

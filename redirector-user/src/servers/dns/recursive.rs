@@ -99,6 +99,7 @@ impl<'a> Case<'a> {
         let mut answer = Answer {
             targets: self.host.config.dns_default.as_slice(),
             ttl: self.host.config.ttl,
+            alias_parent: self.host.alias_parent.as_ref(),
             // A dCDN's scope speaks of the subnet only if it was asked about the subnet.
             scope: match self.decision.by_source {
                 true => self.decision.scope,
@@ -110,6 +111,7 @@ impl<'a> Case<'a> {
         match &resolution.winner {
             Winner::Asked(offer, said) => {
                 if let ri::Answer::Dns { targets, ttl } = &**said {
+                    answer.alias_parent = None;
                     fitting = self.request.question.fitting(targets);
                     (answer.targets, answer.ttl, answer.dcdn_slot) = (&fitting, *ttl, offer.slot);
                 }

@@ -1,9 +1,9 @@
 //! Writes replies in the form that XDP gives them.
 
 use domain::base::iana::{OptRcode, OptionCode, Rtype};
-use redirector_cdni::base::endpoint::Host;
+use redirector_cdni::base::{endpoint::Host, name::Name};
 use redirector_common::UDP_PAYLOAD_SIZE;
-use redirector_routing::table::records;
+use redirector_routing::table::{Aliases, records};
 
 use super::{
     outcome::{Outcome, Verdict},
@@ -12,7 +12,7 @@ use super::{
 use crate::live::Snapshot;
 
 /// Where the header counts each section's records.
-const ANSWER: usize = 6;
+pub(super) const ANSWER: usize = 6;
 const AUTHORITY: usize = 8;
 pub(super) const ADDITIONAL: usize = 10;
 
@@ -21,6 +21,8 @@ pub struct Answer<'a> {
     /// One name, or addresses.
     pub targets: &'a [Host],
     pub ttl: u32,
+    /// Below it, an address of the table has an alias for the types that it lacks.
+    pub alias_parent: Option<&'a Name>,
     /// The ECS scope, as a length in the 128-bit space.
     pub scope: u8,
     pub dcdn_slot: u16,
@@ -34,7 +36,7 @@ pub struct Reply<'a> {
 }
 
 impl Reply<'_> {
-    /// Gives the targets that suit the query's type, or NODATA if there are none.
+    /// Gives the targets that suit the query's type, or else their alias, or NODATA.
     pub fn steered(self, answer: &Answer, out: &mut Vec<u8>) -> Verdict {
         self.start(flag::AA, out);
         let qtype = self.query.qtype.to_int();
@@ -44,6 +46,13 @@ impl Reply<'_> {
                 records::write(out, target, answer.ttl);
                 count_record(out, ANSWER);
             }
+        }
+        if word(out, ANSWER) == 0
+            && let ([Host::Address(address)], Some(parent)) = (answer.targets, answer.alias_parent)
+            && let Some(alias) = Aliases::name(*address, parent)
+        {
+            records::write(out, &Host::Name(alias), answer.ttl);
+            count_record(out, ANSWER);
         }
         if word(out, ANSWER) == 0
             && let Some(zone) = self.snapshot.zones.holding(self.query.name())

@@ -3,7 +3,11 @@
 use std::slice;
 
 use domain::base::iana::{Class, Rtype};
-use redirector_common::{image::access, rate_limit::RateLimit};
+use redirector_cdni::base::endpoint::Host;
+use redirector_common::{
+    image::access,
+    rate_limit::{Admission, RateLimit},
+};
 use redirector_routing::table::{Choice, Offer, Service, Target};
 
 use super::{
@@ -26,14 +30,14 @@ pub enum Response {
 
 /// Writes the reply to a request over what `out` held, as if the source were within its rate limit.
 pub fn respond(snapshot: &Snapshot, request: &Request, out: &mut Vec<u8>) -> Response {
-    respond_limited(snapshot, request, |_, _| true, out)
+    respond_limited(snapshot, request, |_, _| Admission::Admitted, out)
 }
 
 /// Like [`respond`]. If the reply counts against a rate limit, `admit` charges it to the source.
 pub fn respond_limited(
     snapshot: &Snapshot,
     request: &Request,
-    admit: impl FnOnce(&RateLimit, u128) -> bool,
+    admit: impl FnOnce(&RateLimit, u128) -> Admission,
     out: &mut Vec<u8>,
 ) -> Response {
     let done = |outcome: Outcome| Response::Done(outcome.into());
@@ -62,13 +66,15 @@ pub fn respond_limited(
         && query.transport == Transport::Udp
         && class != access::EXEMPT
         && server_cookie != ServerCookie::Valid
-        && !admit(limit, query.source)
+        && let refusal @ (Admission::Slipped | Admission::OverLimit) = admit(limit, query.source)
     {
-        return done(if limit.slips(query.random) {
-            reply.empty(Outcome::Slipped, out)
-        } else {
-            Outcome::RateLimited
-        });
+        return done(
+            if refusal == Admission::Slipped || limit.slips(query.random) {
+                reply.empty(Outcome::Slipped, out)
+            } else {
+                Outcome::RateLimited
+            },
+        );
     }
 
     let without_records = match read {
@@ -102,11 +108,22 @@ pub(super) fn answer(
 ) -> Response {
     let Reply { snapshot, query } = reply;
     let host = snapshot.table.host(query.name(), Service::Dns);
-    if host.is_none() && snapshot.config.dns.backend.is_some() {
+    let alias = snapshot.table.aliases.address_of(query.name());
+    if host.is_none() && alias.is_none() && snapshot.config.dns.backend.is_some() {
         return Response::Forward(Box::new(query.clone()));
     }
     if query.qclass != Class::IN {
         return Response::Done(reply.empty(Outcome::Refused, out).into());
+    }
+    if let Some(alias) = alias {
+        let answer = Answer {
+            targets: &[Host::Address(alias.address)],
+            ttl: alias.ttl,
+            alias_parent: None,
+            scope: 0,
+            dcdn_slot: alias.slot,
+        };
+        return Response::Done(reply.steered(&answer, out));
     }
     let Some((host, route)) = host else {
         return Response::Done(authority::answer(reply, out).into());
@@ -127,6 +144,7 @@ pub(super) fn answer(
     let answer = Answer {
         targets,
         ttl: host.config.ttl,
+        alias_parent: host.alias_parent.as_ref(),
         scope: decision.scope,
         dcdn_slot,
     };

@@ -49,7 +49,7 @@ fn ask(snapshot: &Snapshot, message: &[u8], admitted: bool, random: u32) -> (Out
         random,
     };
     let mut out = vec![0xff; 3];
-    match respond_limited(snapshot, &request, |_, _| admitted, &mut out) {
+    match respond_limited(snapshot, &request, |_, _| admitted.into(), &mut out) {
         Response::Done(verdict) => (verdict.outcome, out),
         other => panic!("{other:?}"),
     }

@@ -101,7 +101,7 @@ impl Worker {
                 let response = respond_limited(
                     &snapshot,
                     &request,
-                    |limit, source| live.fast_path.admit(limit, source),
+                    |limit, source| live.fast_path.admit(limit, source, ends.client.port()),
                     out,
                 );
                 match self.handler.pursue(response, out) {

@@ -20,6 +20,8 @@ pub struct Heap {
     unwritten: Vec<Range<usize>>,
     /// Bytes of this generation's blocks.
     in_use: usize,
+    /// While they are wanted, the offset and length of each block that joins this table.
+    recorded: Option<Vec<(u32, u32)>>,
 }
 
 struct Block {
@@ -46,6 +48,7 @@ impl Default for Heap {
             last_used: Vec::new(),
             unwritten: Vec::new(),
             in_use: 0,
+            recorded: None,
         }
     }
 }
@@ -85,8 +88,19 @@ impl Heap {
         );
         if last_used != self.generation {
             self.in_use += size_class(length);
+            if let Some(recorded) = &mut self.recorded {
+                recorded.push((offset, length as u32));
+            }
         }
         last_used != self.generation
+    }
+
+    /// Gives the blocks that `build` stores too, for a later table to [`Self::keep`]. It must come
+    /// first in its table, as a block that the table has already is not among them.
+    pub fn recording<T>(&mut self, build: impl FnOnce(&mut Self) -> T) -> (T, Vec<(u32, u32)>) {
+        self.recorded = Some(Vec::new());
+        let built = build(self);
+        (built, self.recorded.take().unwrap_or_default())
     }
 
     /// Stores a block whose content holds its own offset.

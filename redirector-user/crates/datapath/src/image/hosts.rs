@@ -4,12 +4,17 @@ use std::hash::{BuildHasher, Hash};
 
 use bytemuck::Zeroable;
 use foldhash::HashMap;
-use redirector_cdni::base::endpoint;
+use redirector_cdni::base::{
+    endpoint,
+    name::{Name, Pattern},
+};
 use redirector_common::{
     DCDN_SLOTS,
     image::{self, Answer, HOST_PROBES, HashTable, MAX_ANSWER, UNIFORM_PARTITION, WILDCARD, cell},
 };
-use redirector_routing::table::{Choice, Host, Offer, SHARES, Service, Target, records};
+use redirector_routing::table::{
+    Alias, Aliases, Choice, Host, Offer, SHARES, Service, Target, records,
+};
 
 use super::{
     encode::{describe, hash_name, words},
@@ -32,10 +37,14 @@ pub fn build(
         cells: HashMap::default(),
     };
     let hosts = &plan.table.hosts;
-    let blocks: Vec<_> = hosts
-        .iter()
-        .map(|host| (&host.pattern, builder.host(host)))
+    let aliases = &plan.table.aliases;
+    let is_hidden = |it: &Pattern| !it.wildcard && aliases.address_of(it.name.wire()).is_some();
+    let mut blocks: Vec<_> = (hosts.iter().filter(|host| !is_hidden(&host.pattern)))
+        .map(|host| (host.pattern.clone(), builder.host(host)))
         .collect();
+    for (name, alias) in aliases.iter() {
+        blocks.push((Pattern::exact(name.clone()), builder.alias(name, alias)));
+    }
     let wildcards = hosts.iter().filter(|host| host.pattern.wildcard);
     let lengths = wildcards.fold(0, |lengths, host| {
         lengths | 1 << (host.pattern.name.wire().len() % 64)
@@ -69,41 +78,67 @@ struct Builder<'a> {
     heap: &'a mut Heap,
     plan: &'a Plan,
     numbering: &'a Numbering,
-    /// By route and TTL.
-    rows: HashMap<(usize, u32), u32>,
-    /// By choice and TTL.
-    cells: HashMap<(u32, u32), u32>,
+    /// By route.
+    rows: HashMap<(usize, Style<'a>), u32>,
+    /// By choice.
+    cells: HashMap<(u32, Style<'a>), u32>,
 }
 
-impl Builder<'_> {
-    fn host(&mut self, host: &Host) -> u32 {
-        let (name, ttl) = (&host.pattern.name, host.config.ttl);
-        let key = name.wire().len() as u32 | if host.pattern.wildcard { WILDCARD } else { 0 };
-        let mut block = image::Host {
-            key,
-            ..Zeroable::zeroed()
+/// What a host's answers depend on, besides their targets.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Style<'a> {
+    ttl: u32,
+    alias_parent: Option<&'a Name>,
+}
+
+impl<'a> Builder<'a> {
+    fn host(&mut self, host: &'a Host) -> u32 {
+        let style = Style {
+            ttl: host.config.ttl,
+            alias_parent: host.alias_parent.as_ref(),
         };
+        let mut block = image::Host::zeroed();
         if let (Some(route), Some(default)) =
             (host.routes[Service::Dns as usize], &host.config.dns_default)
         {
-            block.row = self.row(route, ttl);
+            block.row = self.row(route, style);
             block.partition = self
                 .numbering
                 .of(&self.plan.table.routes[route])
                 .map_or(UNIFORM_PARTITION, |(id, _)| id);
-            block.default = self.target(default, ttl, 0);
-            let soa = self.plan.zones.negative_soa(name);
-            if (1..=MAX_ANSWER).contains(&soa.len()) {
-                block.nodata = self.store(describe(soa, [0, 1]), soa);
-            }
+            block.default = self.target(default, style, 0);
+        }
+        self.named(&host.pattern, block)
+    }
+
+    /// An alias is a host that gives everyone its default.
+    fn alias(&mut self, name: &Name, alias: &Alias) -> u32 {
+        let style = Style {
+            ttl: alias.ttl,
+            alias_parent: None,
+        };
+        let block = image::Host {
+            row: self.heap.store(&[0; 4]),
+            partition: UNIFORM_PARTITION,
+            default: self.target(&endpoint::Host::Address(alias.address), style, alias.slot),
+            ..Zeroable::zeroed()
+        };
+        self.named(&Pattern::exact(name.clone()), block)
+    }
+
+    fn named(&mut self, Pattern { name, wildcard }: &Pattern, mut block: image::Host) -> u32 {
+        block.key = name.wire().len() as u32 | if *wildcard { WILDCARD } else { 0 };
+        let soa = self.plan.zones.negative_soa(name);
+        if block.row != 0 && (1..=MAX_ANSWER).contains(&soa.len()) {
+            block.nodata = self.store(describe(soa, [0, 1]), soa);
         }
         let mut bytes = bytemuck::bytes_of(&block).to_vec();
         bytes.extend(words(name).flat_map(u64::to_le_bytes));
         self.heap.store(&bytes)
     }
 
-    fn row(&mut self, position: usize, ttl: u32) -> u32 {
-        if let Some(&row) = self.rows.get(&(position, ttl)) {
+    fn row(&mut self, position: usize, style: Style<'a>) -> u32 {
+        if let Some(&row) = self.rows.get(&(position, style)) {
             return row;
         }
         let route = &self.plan.table.routes[position];
@@ -120,29 +155,29 @@ impl Builder<'_> {
         ];
         for (&region, cell) in regions.iter().zip(&route.cells) {
             row[region as usize] =
-                self.cell(cell.choice, ttl) | if cell.by_source { cell::BY_SOURCE } else { 0 };
+                self.cell(cell.choice, style) | if cell.by_source { cell::BY_SOURCE } else { 0 };
         }
         let row = self.heap.store(bytemuck::cast_slice(&row));
-        self.rows.insert((position, ttl), row);
+        self.rows.insert((position, style), row);
         row
     }
 
-    fn cell(&mut self, choice: u32, ttl: u32) -> u32 {
-        if let Some(&cell) = self.cells.get(&(choice, ttl)) {
+    fn cell(&mut self, choice: u32, style: Style<'a>) -> u32 {
+        if let Some(&cell) = self.cells.get(&(choice, style)) {
             return cell;
         }
-        let cell = self.choice(&self.plan.table.choices[choice as usize], ttl);
-        self.cells.insert((choice, ttl), cell);
+        let cell = self.choice(&self.plan.table.choices[choice as usize], style);
+        self.cells.insert((choice, style), cell);
         cell
     }
 
-    fn choice(&mut self, choice: &Choice, ttl: u32) -> u32 {
+    fn choice(&mut self, choice: &Choice, style: Style<'a>) -> u32 {
         let (mut shares, mut below) = (Vec::new(), 0);
         for share in choice.shares.iter().filter(|share| share.amount > 0) {
             below += share.amount;
             shares.push(image::Share {
                 below,
-                answer: self.offer(&share.offer, ttl),
+                answer: self.offer(&share.offer, style),
             });
         }
         if below < SHARES {
@@ -157,9 +192,9 @@ impl Builder<'_> {
         }
     }
 
-    fn offer(&mut self, offer: &Offer, ttl: u32) -> u32 {
+    fn offer(&mut self, offer: &Offer, style: Style<'a>) -> u32 {
         match &offer.target {
-            Target::Dns(target) => self.target(target, ttl, offer.slot),
+            Target::Dns(target) => self.target(target, style, offer.slot),
             Target::Recursive => self.store(
                 Answer {
                     dcdn_slot: offer.slot,
@@ -173,11 +208,19 @@ impl Builder<'_> {
         }
     }
 
-    fn target(&mut self, target: &endpoint::Host, ttl: u32, dcdn_slot: u16) -> u32 {
-        let (answer, bytes) = answer_for(std::slice::from_ref(target), ttl);
+    fn target(&mut self, target: &endpoint::Host, style: Style, dcdn_slot: u16) -> u32 {
+        let (answer, bytes) = answer_for(std::slice::from_ref(target), style.ttl);
+        let alias = match (target, style.alias_parent) {
+            (endpoint::Host::Address(address), Some(parent)) => Aliases::name(*address, parent),
+            _ => None,
+        };
+        let otherwise = alias.map_or(0, |it| {
+            self.target(&endpoint::Host::Name(it), style, dcdn_slot)
+        });
         self.store(
             Answer {
                 dcdn_slot,
+                otherwise,
                 ..answer
             },
             &bytes,

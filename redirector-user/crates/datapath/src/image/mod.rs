@@ -5,6 +5,7 @@ mod hash_table;
 mod heap;
 mod hosts;
 mod index;
+mod zones;
 
 use bytemuck::{Pod, Zeroable};
 use redirector_common::{
@@ -34,6 +35,7 @@ pub struct Image {
     pub blind_spots: Vec<String>,
     /// By partition id; empty unless the budget was far from spent.
     whole_indexes: Vec<Index>,
+    zones: Option<zones::Layout>,
 }
 
 /// `before` is the image that `numbering` follows.
@@ -45,6 +47,8 @@ pub fn build(
     network: &Network,
 ) -> anyhow::Result<Image> {
     let generation = heap.begin();
+    let zones = zones::build(heap, plan, before.zones.as_ref())?;
+    let zone_bytes = heap.in_use();
     let xdp = &plan.config.xdp;
     let budget = if xdp.lookup == Lookup::Trie {
         0
@@ -58,11 +62,11 @@ pub fn build(
             heap,
             numbering,
             &before.whole_indexes,
-            budget - before.index_bytes,
+            zone_bytes + budget - before.index_bytes,
         ),
-        false => build_indexes(heap, numbering, &[], budget),
+        false => build_indexes(heap, numbering, &[], zone_bytes + budget),
     };
-    let index_bytes = heap.in_use();
+    let index_bytes = heap.in_use() - zone_bytes;
 
     let ingresses = Ingresses::new(&network.devices, xdp);
     let (hosts, wildcard_lengths) = hosts::build(heap, plan, numbering)?;
@@ -82,6 +86,7 @@ pub fn build(
             it.key.hash(seed)
         })?,
         wildcard_lengths,
+        zones: zones.as_ref().map_or(Zeroable::zeroed(), |it| it.names),
         secrets: plan.cookie_secrets.unwrap_or(Zeroable::zeroed()),
         nsid: nsid(
             plan.config
@@ -95,7 +100,7 @@ pub fn build(
     let root = heap.store_with_offset(|offset| Root { offset, ..root });
     anyhow::ensure!(
         heap.size() <= MAX_SIZE as usize,
-        "the table needs more than {} MiB in the kernel; lower [xdp] index-budget, or let hosts share capabilities",
+        "the table needs more than {} MiB in the kernel; lower [xdp] index-budget, let hosts share capabilities, or serve the largest zone through dns.backend",
         MAX_SIZE >> 20
     );
     let whole_indexes = if is_ample_for(index_bytes) {
@@ -109,6 +114,7 @@ pub fn build(
         index_bytes,
         blind_spots: ingresses.warnings,
         whole_indexes,
+        zones,
     })
 }
 

@@ -2,6 +2,7 @@
 #![allow(unsafe_code, reason = "system calls and memory shared with the kernel")]
 
 mod events;
+mod memory;
 mod object;
 mod program_array;
 mod support;
@@ -34,8 +35,8 @@ use redirector_cdni::base::lock;
 use redirector_common::{
     image::{Control, SLACK},
     maps::{
-        CacheKey, CacheValue, Counters, PerCpu, RouteKey, RouteValue, SAMPLE_RING_SIZE, Sample,
-        Settings, WORKSPACES, feature,
+        CacheKey, CacheValue, Counters, PerCpu, RouteKey, RouteValue, Sample, Settings, WORKSPACES,
+        feature,
     },
     rate_limit::Buckets,
 };
@@ -44,11 +45,9 @@ pub use self::program_array::ProgramArray;
 pub use self::support::{is_preemptible, pull_function};
 use self::{
     events::Events,
+    memory::Memory,
     syscall::{GracePeriod, TypedMap},
 };
-
-/// A trie entry and the branch above it, in Linux 6.13 and later. Before, it is half as much again.
-const TRIE_ENTRY_BYTES: u64 = 128;
 
 pub struct Maps {
     program: OwnedFd,
@@ -63,6 +62,7 @@ pub struct Maps {
     workspaces: u32,
     samples: Mutex<RingBuf<MapData>>,
     events: Events,
+    memory: Memory,
     grace_period: GracePeriod,
 }
 
@@ -92,6 +92,7 @@ impl Maps {
         });
         let (program, mut ebpf) =
             object::load(settings, image_size, buckets_size, trie_entries, root)?;
+        let memory = Memory::of(&ebpf);
         let events = Events::take_from(&mut ebpf)?;
         let mut take = |name| {
             ebpf.take_map(name)
@@ -113,6 +114,7 @@ impl Maps {
                 _ => WORKSPACES,
             },
             events,
+            memory,
             grace_period: GracePeriod::new()?,
         };
         maps.set_clock();
@@ -229,9 +231,7 @@ impl Maps {
     }
 
     pub fn memory(&self, trie_entries: u64) -> u64 {
-        let arrays =
-            self.image.0.len() + self.buckets.as_ref().map_or(0, |buckets| buckets.0.len());
-        arrays as u64 + u64::from(SAMPLE_RING_SIZE) + trie_entries * TRIE_ENTRY_BYTES
+        (self.memory).total([(self.routes.fd(), trie_entries), (self.cache.fd(), 0)])
     }
 
     /// Stores one half of a control word.

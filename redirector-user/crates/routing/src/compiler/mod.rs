@@ -9,6 +9,7 @@
 //!
 //! Steps 1 and 4 grow with the number of prefixes, so they take over from a [`CompileCache`] what has not changed.
 
+mod aliases;
 mod atoms;
 mod candidates;
 mod choose;
@@ -74,10 +75,12 @@ pub fn compile(
                     .filter(|_| entry.steers(service))
             }),
             ri_dns_route: routes.of(profile, Service::Dns),
+            alias_parent: None,
         });
     let hosts = hosts.collect();
     let (routes, partitions, choices) = routes.finish(slots);
-    let table = Table {
+    let mut table = Table {
+        aliases: Default::default(),
         hosts,
         routes,
         search_trees: partitions.iter().map(|_| Default::default()).collect(),
@@ -88,6 +91,7 @@ pub fn compile(
         prefix_count: Default::default(),
         names: model.hosts.names,
     };
+    aliases::add(&mut table, zones);
     let resolutions = model.candidates.resolutions;
     Ok((
         table,

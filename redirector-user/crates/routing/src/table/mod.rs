@@ -1,5 +1,6 @@
 //! The immutable routing table that every protocol reads.
 
+mod aliases;
 mod choice;
 pub mod location;
 pub mod records;
@@ -9,13 +10,14 @@ use std::sync::{Arc, OnceLock};
 
 use redirector_cdni::base::{
     endpoint::Scheme,
-    name::{Pattern, PatternMap},
+    name::{Name, Pattern, PatternMap},
     prefix::Prefix,
 };
 use redirector_common::image::access;
 
 use self::search_tree::SearchTree;
 pub use self::{
+    aliases::{Alias, Aliases},
     choice::{Choice, Offer, SHARES, Share, Target},
     search_tree::Partition,
 };
@@ -29,6 +31,7 @@ pub struct Table {
     pub routes: Vec<Route>,
     pub partitions: Vec<Arc<Partition>>,
     pub choices: Vec<Choice>,
+    pub aliases: Aliases,
     /// Source address to its class in [`access`], if there is a deny list or an exempt list.
     pub access: Option<Arc<Partition>>,
     pub warnings: Vec<String>,
@@ -49,6 +52,8 @@ pub struct Host {
     /// The route for DNS requests over the Redirection Interface. A uCDN's host has one, although
     /// our name server does not answer for it.
     pub ri_dns_route: Option<usize>,
+    /// If its DNS targets differ in type, the name below which its addresses have [`Aliases`].
+    pub alias_parent: Option<Name>,
 }
 
 /// How a client asks. The scheme matters because a dCDN may deliver only one.
@@ -99,6 +104,11 @@ impl Table {
     pub fn host(&self, name: &[u8], service: Service) -> Option<(&Host, &Route)> {
         let host = &self.hosts[*self.names.find(name)?];
         Some((host, &self.routes[host.routes[service as usize]?]))
+    }
+
+    /// Whether DNS answers for a name come from here, not from the zones.
+    pub fn is_steered(&self, name: &[u8]) -> bool {
+        self.aliases.address_of(name).is_some() || self.host(name, Service::Dns).is_some()
     }
 
     pub fn decide(&self, route: &Route, client: Client) -> Decision<'_> {

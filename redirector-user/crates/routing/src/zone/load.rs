@@ -71,6 +71,7 @@ fn zone(settings: &config::dns::Zone, hosts: &Hosts, has_backend: bool) -> Resul
     let apex = &settings.name;
     let mut zone = Zone {
         apex: apex.clone(),
+        expired: false,
         nodes: HashMap::default(),
         negative_soa: Vec::new(),
     };

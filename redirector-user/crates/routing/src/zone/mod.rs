@@ -1,5 +1,6 @@
 //! The zones' static records.
 
+pub mod answer;
 mod entries;
 pub mod file;
 mod load;

@@ -19,6 +19,8 @@ pub struct Zones {
 #[derive(Debug)]
 pub struct Zone {
     pub apex: Name,
+    /// Its primary has not been reached for as long as the SOA allows, so its names get SERVFAIL.
+    pub expired: bool,
     /// The owners of records, and the empty non-terminals above them.
     pub(super) nodes: HashMap<Name, Node>,
     pub(super) negative_soa: Vec<u8>,
@@ -43,6 +45,11 @@ pub enum Found<'a> {
     Delegation {
         cut: &'a Name,
         nameservers: &'a Rrset,
+    },
+    /// A DNAME above the name (RFC 6672).
+    Redirection {
+        owner: &'a Name,
+        dname: &'a Rrset,
     },
     Nothing,
 }
@@ -76,23 +83,61 @@ impl Zones {
     pub fn find<'a>(&self, zone: &'a Zone, name: &[u8], rtype: Rtype) -> Found<'a> {
         // DS records are on the parent's side of a cut (RFC 4035 §3.1.4.1).
         let below_cut = suffixes(name).nth(usize::from(rtype == Rtype::DS));
-        if let Some((cut, nameservers)) = below_cut.and_then(|name| zone.delegation(name)) {
+        let delegation = below_cut.and_then(|name| zone.delegation(name));
+        // Whichever is higher hides the other.
+        let redirection = zone.redirection(delegation.map_or(name, |(cut, _)| cut.wire()));
+        if let Some((owner, dname)) = redirection {
+            return Found::Redirection { owner, dname };
+        }
+        if let Some((cut, nameservers)) = delegation {
             return Found::Delegation { cut, nameservers };
         }
-        let existing = |name| {
-            zone.nodes
-                .get(name)
-                .or_else(|| self.is_branch(name).then_some(&EMPTY))
-        };
-        if let Some(node) = existing(name) {
-            return Found::Node(node);
+        match self.closest_encloser(zone, name) {
+            Some((encloser, node)) if encloser.len() == name.len() => Found::Node(node),
+            // RFC 4592 §3.3.1: only the closest encloser's wildcard applies.
+            Some((encloser, _)) => zone.wildcard(encloser).map_or(Found::Nothing, Found::Node),
+            None => Found::Nothing,
         }
-        // RFC 4592 §3.3.1: only the closest encloser's wildcard applies.
-        suffixes(name)
-            .skip(1)
-            .find(|encloser| existing(encloser).is_some())
-            .and_then(|encloser| zone.nodes.get(&[b"\x01*", encloser].concat()[..]))
-            .map_or(Found::Nothing, Found::Node)
+    }
+
+    pub fn exists(&self, zone: &Zone, name: &[u8]) -> bool {
+        zone.nodes.contains_key(name) || self.is_branch(name) || self.by_apex.contains_key(name)
+    }
+
+    /// The longest suffix of a name that exists.
+    pub(super) fn closest_encloser<'a, 'n>(
+        &self,
+        zone: &'a Zone,
+        name: &'n [u8],
+    ) -> Option<(&'n [u8], &'a Node)> {
+        suffixes(name).find_map(|suffix| {
+            let branch = || self.is_branch(suffix).then_some(&EMPTY);
+            Some((suffix, zone.nodes.get(suffix).or_else(branch)?))
+        })
+    }
+
+    /// Each name that exists, with its zone, but none that a cut, a DNAME or an inner zone hides.
+    pub fn names(&self) -> impl Iterator<Item = (&Zone, &Name)> {
+        let owners = self.by_apex.values().flat_map(move |zone| {
+            let is_served = move |name: &&Name| {
+                self.holding(name.wire())
+                    .is_some_and(|holder| holder.apex == zone.apex)
+            };
+            zone.nodes
+                .keys()
+                .filter(is_served)
+                .map(move |name| (zone, name))
+        });
+        let branches = self.branches.iter().filter_map(|name| {
+            let zone = self.holding(name.wire())?;
+            (!zone.nodes.contains_key(name)).then_some((zone, name))
+        });
+        owners.chain(branches).filter(|(zone, name)| {
+            zone.redirection(name.wire()).is_none()
+                && zone
+                    .delegation(name.wire())
+                    .is_none_or(|(cut, _)| cut == *name)
+        })
     }
 }
 
@@ -115,13 +160,40 @@ impl Zone {
         }
     }
 
+    /// Whether any name below an existing one can get more than NXDOMAIN without existing itself.
+    pub fn answers_below(&self, name: &[u8]) -> bool {
+        let is_cut = name != self.apex.wire() && self.rrset(name, Rtype::NS).is_some();
+        is_cut || self.rrset(name, Rtype::DNAME).is_some() || self.wildcard(name).is_some()
+    }
+
+    fn wildcard(&self, parent: &[u8]) -> Option<&Node> {
+        self.nodes.get(&[b"\x01*", parent].concat()[..])
+    }
+
+    /// The highest DNAME above a name.
+    fn redirection(&self, name: &[u8]) -> Option<(&Name, &Rrset)> {
+        let above = suffixes(name).skip(1);
+        self.highest(
+            above.take_while(|it| it.len() >= self.apex.wire().len()),
+            Rtype::DNAME,
+        )
+    }
+
+    fn highest<'n>(
+        &self,
+        upwards: impl Iterator<Item = &'n [u8]>,
+        rtype: Rtype,
+    ) -> Option<(&Name, &Rrset)> {
+        upwards
+            .filter_map(|suffix| self.nodes.get_key_value(suffix))
+            .filter_map(|(owner, node)| Some((owner, node.rrset(rtype)?)))
+            .last()
+    }
+
     /// The highest cut at or above a name.
     pub(super) fn delegation(&self, name: &[u8]) -> Option<(&Name, &Rrset)> {
-        suffixes(name)
-            .take_while(|suffix| suffix.len() > self.apex.wire().len())
-            .filter_map(|suffix| self.nodes.get_key_value(suffix))
-            .filter_map(|(cut, node)| Some((cut, node.rrset(Rtype::NS)?)))
-            .last()
+        let below_apex = suffixes(name).take_while(|it| it.len() > self.apex.wire().len());
+        self.highest(below_apex, Rtype::NS)
     }
 }
 

@@ -38,6 +38,7 @@ fn find(zones: &Zones, name: &str, rtype: Rtype) -> String {
             format!("{} {}", rrset.ttl, rrset.data[0])
         }),
         Found::Delegation { cut, .. } => format!("cut {cut}"),
+        Found::Redirection { owner, .. } => format!("DNAME at {owner}"),
         Found::Nothing => "NXDOMAIN".into(),
     }
 }
