@@ -10,7 +10,7 @@ use crate::live::{
     state::{Kind, Store},
 };
 
-const DRAINS: Kind = Kind::new("drains", 1);
+const DRAINS: Kind = Kind::new("drains", 1).vital();
 const RECORD: &str = "all";
 
 /// By name. An entry outlives its dCDN, so that one that is put back is still drained.
@@ -69,16 +69,27 @@ impl Drains {
                 return Ok(());
             }
             let Context { live, store, .. } = &*drains.context;
-            let (store, mut next) = (store.clone(), stored.clone());
-            next.insert(name.clone(), drain);
-            let meta = next.clone();
-            let staged = blocking(move || store.stage(DRAINS, RECORD, &meta, &[])).await;
-            // A full disk must not keep an operator from taking a failing dCDN out.
-            live.update(move |draft| draft.inputs.dcdn(&name).drained = drain.drained)
+            // First, as a failing disk must not keep an operator from taking a failing dCDN out.
+            let dcdn = name.clone();
+            live.update(move |draft| draft.inputs.dcdn(&dcdn).drained = drain.drained)
                 .await?;
-            *stored = next;
-            let committed = blocking(|| staged?.commit()).await;
-            committed.map_err(|cause| cause.context("it is in effect, but only until a restart"))
+            if stored
+                .insert(name.clone(), drain)
+                .unwrap_or_default()
+                .drained
+                != drain.drained
+            {
+                let state = if drain.drained {
+                    "drained"
+                } else {
+                    "undrained"
+                };
+                tracing::info!("dCDN {name} is {state}");
+            }
+            let (store, all) = (store.clone(), stored.clone());
+            let written = blocking(move || store.write_now(DRAINS, RECORD, &all, &[])).await;
+            let note = "it is in effect, but only until a restart, unless it can be stored by then";
+            written.map_err(|cause| cause.context(note))
         })
         .await
     }

@@ -1,38 +1,46 @@
 //! What is kept in `state-dir` across restarts.
 //!
-//! A record is the file `KIND/NAME.record`. A crash leaves the old record or the new, never a mix.
+//! A record is the file `KIND/NAME.record`. One that the disk refuses waits in memory, where reads
+//! find it, and is tried again until it is written or replaced.
 
+mod backlog;
+mod clock;
 mod record;
+mod reserve;
+mod staged;
 
 use std::{
-    fs::{self, DirBuilder, File, OpenOptions},
-    io::{self, BufRead, BufReader, Read, Write},
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    fs, io,
     path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
 };
 
 use anyhow::{Context, ensure};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Serialize, de::DeserializeOwned};
 
-pub use self::record::{Fault, Kind, Record};
+use self::{
+    backlog::Waiting,
+    staged::{failure, spare_newer},
+};
+pub use self::{
+    clock::Moment,
+    record::{Fault, Kind, Record},
+    staged::Staged,
+};
 use crate::live::Reports;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+/// The wait between retries, and again for each [`RETRY_BYTES`] that wait.
+const RETRY: Duration = Duration::from_millis(500);
+const RETRY_BYTES: usize = 4 << 20;
 
-/// All of its calls block. Two writes of one record must not overlap.
+/// Its calls block, unless they are async. Two writes of one record must not overlap.
 #[derive(Clone, Debug)]
 pub struct Store {
     folder: PathBuf,
     writable: bool,
-}
-
-/// A record that is on disk but not yet in force.
-pub struct Staged {
-    kind: Kind,
-    folder: PathBuf,
-    partial: PathBuf,
-    path: PathBuf,
 }
 
 impl Store {
@@ -59,7 +67,8 @@ impl Store {
         reports: &Reports,
     ) -> Option<Record<M>> {
         let path = self.path(kind, name);
-        let problem = match fs::read(&path).map(|bytes| kind.decode(bytes)) {
+        let bytes = backlog::get(&path).map_or_else(|| fs::read(&path), |it| Ok(it.bytes.clone()));
+        let problem = match bytes.map(|bytes| kind.decode(bytes)) {
             Ok(Ok(record)) => return Some(record),
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => return None,
             Err(cause) => format!("cannot be read: {cause}"),
@@ -71,7 +80,8 @@ impl Store {
         None
     }
 
-    /// Returns once the record is on disk. `meta` is small; `body` is any bytes, or none.
+    /// Returns once the record is on disk, or waits for it under a standing warning. It fails only
+    /// if neither can be. `meta` is small; `body` is any bytes, or none.
     pub fn write(
         &self,
         kind: Kind,
@@ -79,10 +89,23 @@ impl Store {
         meta: &impl Serialize,
         body: &[u8],
     ) -> anyhow::Result<()> {
-        self.stage(kind, name, meta, body)?.commit()
+        self.write_or_defer(kind, name, meta, body).map(drop)
     }
 
-    /// The part of a write that can run out of room. The old record stands until the commit.
+    /// Like [`Self::write`], but also fails if the record has to wait: for an operator's command.
+    pub fn write_now(
+        &self,
+        kind: Kind,
+        name: &str,
+        meta: &impl Serialize,
+        body: &[u8],
+    ) -> anyhow::Result<()> {
+        let refusal = self.write_or_defer(kind, name, meta, body)?;
+        refusal.map_or(Ok(()), Err)
+    }
+
+    /// The part of a write that can run out of room. The old record stands until the commit, and
+    /// neither step is tried again.
     pub fn stage(
         &self,
         kind: Kind,
@@ -90,25 +113,103 @@ impl Store {
         meta: &impl Serialize,
         body: &[u8],
     ) -> anyhow::Result<Staged> {
-        let path = self.path(kind, name);
-        let stage = || {
-            ensure!(self.writable, "the store is read-only");
-            let folder = self.folder.join(kind.name);
-            if !folder.is_dir() {
-                let mut builder = DirBuilder::new();
-                builder.recursive(true).mode(0o700).create(&folder)?;
-                File::open(&self.folder)?.sync_all()?;
+        let (path, head) = (self.path(kind, name), self.head(kind, meta, body)?);
+        Staged::write(kind, &path, &[&head, body], None).with_context(|| failure(&path))
+    }
+
+    /// Removes the records of a kind that have none of these names, as far as it can.
+    pub fn retain(&self, kind: Kind, names: &[String]) {
+        let folder = self.folder.join(kind.name);
+        let kept: Vec<_> = names.iter().map(|name| self.path(kind, name)).collect();
+        let on_disk = fs::read_dir(&folder).into_iter().flatten().flatten();
+        let waiting = backlog::below(&folder);
+        let paths = on_disk
+            .map(|entry| entry.path())
+            .chain(waiting.iter().map(|it| it.path.clone()));
+        for path in paths.filter(|path| self.writable && !kept.contains(path)) {
+            if path.extension().is_some_and(|it| it == "record") {
+                let _ = backlog::settle(&path, None, || {
+                    let _ = spare_newer(kind, &path).and_then(|()| fs::remove_file(&path));
+                    Ok(())
+                });
             }
-            let staged = Staged {
-                kind,
-                folder,
-                partial: path.with_extension("partial"),
-                path: path.clone(),
+        }
+    }
+
+    /// Keeps the reserve full, and tries the records that wait. One task does so for all stores.
+    pub async fn keep_up(self, reports: Arc<Reports>) {
+        loop {
+            let (store, reports) = (self.clone(), Arc::clone(&reports));
+            let Ok(bytes) = tokio::task::spawn_blocking(move || store.retry(&reports)).await else {
+                return;
             };
-            write_private(&staged.partial, &[&kind.head(meta, body)?, body])?;
-            Ok(staged)
+            tokio::time::sleep(RETRY * (1 + bytes / RETRY_BYTES) as u32).await;
+        }
+    }
+
+    /// Tries each record that waits, and returns the size of those that still do.
+    pub fn retry(&self, reports: &Reports) -> usize {
+        reserve::fill(&self.folder);
+        let (mut bytes, mut failures) = (0, Vec::new());
+        for record in backlog::below(&self.folder) {
+            if let Err(cause) = self.put(record.kind, &record.path, &[&record.bytes], Some(&record))
+            {
+                bytes += record.bytes.len();
+                failures.push(cause);
+            }
+        }
+        let Some(first) = failures.first() else {
+            reports.clear_warning("state backlog");
+            return 0;
         };
-        stage().with_context(|| format!("cannot store {}", path.display()))
+        let warning = format!(
+            "{first:#}; records that a restart would lose are tried until state-dir takes them: {}",
+            failures.len()
+        );
+        reports.warn("state backlog", warning);
+        bytes
+    }
+
+    /// Gives the disk's refusal, if the record has to wait.
+    fn write_or_defer(
+        &self,
+        kind: Kind,
+        name: &str,
+        meta: &impl Serialize,
+        body: &[u8],
+    ) -> anyhow::Result<Option<anyhow::Error>> {
+        let (path, head) = (self.path(kind, name), self.head(kind, meta, body)?);
+        let Err(cause) = self.put(kind, &path, &[&head, body], None) else {
+            return Ok(None);
+        };
+        let bytes = [&head[..], body].concat();
+        match backlog::add(Waiting { kind, path, bytes }) {
+            true => Ok(Some(cause)),
+            false => Err(cause),
+        }
+    }
+
+    fn head(&self, kind: Kind, meta: &impl Serialize, body: &[u8]) -> anyhow::Result<Vec<u8>> {
+        ensure!(self.writable, "the store is read-only");
+        Ok(kind.head(meta, body)?)
+    }
+
+    fn put(
+        &self,
+        kind: Kind,
+        path: &Path,
+        parts: &[&[u8]],
+        retry: Option<&Arc<Waiting>>,
+    ) -> anyhow::Result<()> {
+        use io::ErrorKind::{QuotaExceeded, StorageFull};
+        let put = || Staged::write(kind, path, parts, retry)?.put_in_force();
+        match put() {
+            Err(cause) if kind.vital && matches!(cause.kind(), StorageFull | QuotaExceeded) => {
+                reserve::spend(&self.folder, put)
+            }
+            outcome => outcome,
+        }
+        .with_context(|| failure(path))
     }
 
     fn set_aside(&self, path: &Path) -> String {
@@ -122,46 +223,6 @@ impl Store {
     fn path(&self, kind: Kind, name: &str) -> PathBuf {
         let name = utf8_percent_encode(name, ESCAPED);
         self.folder.join(kind.name).join(format!("{name}.record"))
-    }
-}
-
-impl Staged {
-    pub fn commit(self) -> anyhow::Result<()> {
-        spare_newer(self.kind, &self.path)
-            .and_then(|()| fs::rename(&self.partial, &self.path))
-            .and_then(|()| File::open(&self.folder)?.sync_all())
-            .with_context(|| format!("cannot store {}", self.path.display()))
-    }
-}
-
-impl Drop for Staged {
-    fn drop(&mut self) {
-        // After a commit, there is nothing to remove.
-        let _ = fs::remove_file(&self.partial);
-    }
-}
-
-fn write_private(path: &Path, parts: &[&[u8]]) -> io::Result<()> {
-    let mut options = OpenOptions::new();
-    options.write(true).create(true).truncate(true).mode(0o600);
-    let mut file = options.open(path)?;
-    parts.iter().try_for_each(|part| file.write_all(part))?;
-    file.sync_all()
-}
-
-/// Moves a record that a later release wrote out of harm's way, to `NAME.format-N`.
-fn spare_newer(kind: Kind, path: &Path) -> io::Result<()> {
-    let mut line = Vec::new();
-    match File::open(path) {
-        Ok(file) => BufReader::new(file.take(256)).read_until(b'\n', &mut line)?,
-        Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(()),
-        Err(cause) => return Err(cause),
-    };
-    match kind.checksum(&line) {
-        Err(Fault::Newer(format)) => {
-            fs::rename(path, path.with_extension(format!("format-{format}")))
-        }
-        _ => Ok(()),
     }
 }
 
@@ -207,5 +268,29 @@ mod tests {
         store.write(NOTES, "a", &1, b"").unwrap();
         let spared = fs::read(folder.path().join("notes/a.format-2")).unwrap();
         assert_eq!(spared, newer);
+    }
+
+    #[test]
+    fn a_refused_record_waits_and_never_undoes_a_later_one() {
+        let folder = tempfile::tempdir().unwrap();
+        let (store, reports) = (Store::new(folder.path()), Reports::default());
+        let read = |name| store.read::<u32>(NOTES, name, &reports).unwrap().meta;
+        let obstacle = folder.path().join("notes");
+        fs::write(&obstacle, "").unwrap();
+        store.write(NOTES, "a", &1, b"").unwrap();
+        assert!(store.write_now(NOTES, "b", &1, b"").is_err());
+        assert!(store.retry(&reports) > 0 && reports.warnings()[0].contains("a.record"));
+        assert_eq!((read("a"), read("b")), (1, 1));
+
+        fs::remove_file(&obstacle).unwrap();
+        let late = backlog::get(&store.path(NOTES, "b")).unwrap();
+        store.stage(NOTES, "b", &2, b"").unwrap().commit().unwrap();
+        (store.put(NOTES, &late.path, &[&late.bytes], Some(&late))).unwrap();
+        assert!(store.retry(&reports) == 0 && reports.warnings().is_empty());
+        assert!(backlog::below(folder.path()).is_empty());
+        assert_eq!((read("a"), read("b")), (1, 2));
+
+        store.retain(NOTES, &["b".into()]);
+        assert!(!store.path(NOTES, "a").exists() && read("b") == 2);
     }
 }

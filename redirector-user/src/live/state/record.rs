@@ -15,6 +15,7 @@ use serde::{Serialize, de::DeserializeOwned};
 pub struct Kind {
     pub name: &'static str,
     pub format: u32,
+    pub(super) vital: bool,
 }
 
 #[derive(Debug)]
@@ -37,14 +38,26 @@ pub enum Fault {
 
 impl Kind {
     pub const fn new(name: &'static str, format: u32) -> Self {
-        Self { name, format }
+        Self {
+            name,
+            format,
+            vital: false,
+        }
+    }
+
+    /// For small records that steer: on a full disk, they may use the room that is set aside.
+    pub const fn vital(self) -> Self {
+        Self {
+            vital: true,
+            ..self
+        }
     }
 
     /// The two lines that go before `body`.
     pub fn head(self, meta: &impl Serialize, body: &[u8]) -> serde_json::Result<Vec<u8>> {
         let meta = serde_json::to_string(meta)? + "\n";
         let checksum = crc(&[meta.as_bytes(), body]);
-        let Self { name, format } = self;
+        let Self { name, format, .. } = self;
         Ok(format!("redirector {name} {format} {checksum:08x}\n{meta}").into_bytes())
     }
 

@@ -26,7 +26,7 @@ use crate::{
         monitor,
         sources::{self, Purpose, Sources},
     },
-    live::{Draft, Live, Reports},
+    live::{Draft, Live, Reports, state::Store},
     operate::{
         admin::{self, Vitals},
         status::TableSize,
@@ -69,6 +69,7 @@ async fn run(path: &Path, progress: Progress) -> anyhow::Result<()> {
 
     let config = Config::load(path)?;
     let state_dir = StateDir::lock(&config.state_dir)?;
+    let store = Store::new(&config.state_dir);
     let stage = |stage| {
         progress(Some(stage));
         service::status(stage);
@@ -77,6 +78,8 @@ async fn run(path: &Path, progress: Progress) -> anyhow::Result<()> {
     progress(None);
     let agent = started?;
     agent.vitals.note_serving(&agent.live);
+    let reports = &agent.live.reports;
+    tokio::spawn(store.clone().keep_up(Arc::clone(reports)));
     tokio::spawn(control::serve(state_dir.listen()?, Arc::clone(&agent)));
     tokio::spawn(maintain(Arc::clone(&agent)));
     tokio::spawn(service::feed_watchdog(Arc::clone(&agent.vitals)));
@@ -106,6 +109,7 @@ async fn run(path: &Path, progress: Progress) -> anyhow::Result<()> {
         agent.live.fast_path.detach();
     }
     agent.dns.stop();
+    store.retry(reports);
     let left_answering = !detach && agent.live.fast_path.report().pinned;
     tracing::info!(
         "stopped{}",
