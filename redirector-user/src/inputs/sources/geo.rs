@@ -1,107 +1,258 @@
-//! Keeping the geo databases current.
+//! Keeping the geo databases current, and the last good copy of each in the store.
 
 use std::{
-    fs::File,
-    io::Read,
     path::{Path, PathBuf},
     sync::Arc,
 };
 
-use redirector_routing::geo::Geo;
+use anyhow::{Context as _, ensure};
+use redirector_routing::{
+    config::Config,
+    file::read_bytes,
+    geo::{Database, Geo},
+};
+use serde::{Deserialize, Serialize};
 
 use super::{
     Purpose,
     context::{Context, blocking},
-    raw::version,
+    raw::version_of,
 };
 use crate::{
-    live::{Draft, Reports, reports::GeoDatabase},
+    live::{
+        Draft, Reports,
+        reports::GeoDatabase,
+        state::{Kind, Store},
+    },
     transport::Watch,
 };
 
 const SUBJECT: &str = "geo";
+const COPIES: Kind = Kind::new("geo", 1);
+
+/// One database's bytes, as its file has or had them.
+struct Content {
+    label: Label,
+    bytes: Vec<u8>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Label {
+    /// For people: the record's name is its digest.
+    path: String,
+    version: String,
+}
+
+/// The databases that can be had: each from its file, or else from its copy.
+struct Found {
+    geo: Arc<Geo>,
+    contents: Vec<(PathBuf, Content)>,
+    /// Why a file is not used, and what happens instead.
+    faults: Vec<(anyhow::Error, &'static str)>,
+}
 
 pub fn load(draft: &mut Draft, reports: &Reports, purpose: Purpose) -> anyhow::Result<()> {
-    let paths = &draft.config.geo.databases;
-    let mut databases = identify(paths);
-    let geo = match Geo::load(paths) {
-        Ok(geo) => geo,
-        Err(cause) if purpose.is_strict() => return Err(cause),
-        Err(cause) => {
-            warn(reports, &cause);
-            let usable = |path: &&PathBuf| Geo::load(std::slice::from_ref(path)).is_ok();
-            let usable: Vec<_> = paths.iter().filter(usable).cloned().collect();
-            databases = identify(&usable);
-            Geo::load(&usable).unwrap_or_default()
-        }
+    let store = purpose.store(&draft.config);
+    let copy = |path: &Path| match purpose.is_strict() {
+        true => None,
+        false => Content::stored(&store, path, reports),
     };
-    if purpose != Purpose::Reload {
-        post(reports, &databases, &geo);
+    let mut found = Found::gather(read_files(&draft.config.geo.databases), copy);
+    if purpose.is_strict() && !found.faults.is_empty() {
+        return Err(found.faults.swap_remove(0).0);
     }
-    draft.inputs.geo = Arc::new(geo);
+    if purpose != Purpose::Reload {
+        found.post(reports);
+    }
+    draft.inputs.geo = found.geo;
     Ok(())
+}
+
+/// Puts the copies in a draft that `compile` refuses, if that mends it: a running agent would have
+/// refused the files.
+#[allow(dead_code)]
+pub fn screen(
+    draft: &mut Draft,
+    reports: &Reports,
+    purpose: Purpose,
+    compile: impl Fn(&Draft) -> anyhow::Result<()>,
+) -> bool {
+    let (store, paths) = (purpose.store(&draft.config), &draft.config.geo.databases);
+    let copy = |path: &PathBuf| Some((path.clone(), Ok(Content::stored(&store, path, reports)?)));
+    let found = Found::gather(paths.iter().filter_map(copy).collect(), |_| None);
+    if found.contents.len() < paths.len() || found.geo.versions == draft.inputs.geo.versions {
+        return false;
+    }
+    let mut mended = draft.clone();
+    mended.inputs.geo = Arc::clone(&found.geo);
+    let is_mended = compile(&mended).is_ok();
+    if is_mended {
+        found.post(reports);
+        *draft = mended;
+    }
+    is_mended
+}
+
+/// The bytes that one of a set's databases was read from, even if its file is gone. Blocks.
+#[allow(dead_code)]
+pub fn read_again(config: &Config, geo: &Geo, path: &Path) -> anyhow::Result<Vec<u8>> {
+    let is_wanted = |it: &Content| geo.version(path) == Some(&it.label.version);
+    let store = Store::read_only(&config.state_dir);
+    let copy = || Content::stored(&store, path, &Reports::default()).filter(is_wanted);
+    let content = Content::of_file(path).ok().filter(is_wanted).or_else(copy);
+    Ok(content.context("it is missing, or has changed")?.bytes)
 }
 
 pub async fn follow(context: Arc<Context>, paths: Vec<PathBuf>) {
     let mut watch = Watch::new(paths.clone());
     loop {
-        match refresh(&context, paths.clone()).await {
-            Ok(()) => context.live.reports.clear_warning(SUBJECT),
-            Err(cause) => warn(&context.live.reports, &cause),
+        if let Err(cause) = refresh(&context, paths.clone()).await {
+            let warning = format!("a geo database is not used: {cause:#}; the last good set stays");
+            context.live.reports.warn(SUBJECT, warning);
         }
         watch.changed().await;
     }
 }
 
-async fn refresh(context: &Context, paths: Vec<PathBuf>) -> anyhow::Result<()> {
-    let (known, read) = (context.live.reports.router().geo, paths.clone());
-    let loaded = blocking(move || {
-        let databases = Some(identify(&read)).filter(|new| known.get() != Some(new))?;
-        Some(Geo::load(&read).map(|geo| (databases, Arc::new(geo))))
-    });
-    let Some((databases, geo)) = loaded.await.transpose()? else {
-        return Ok(());
-    };
-    let installed = Arc::clone(&geo);
-    let update = context.live.update(move |draft| {
-        if draft.config.geo.databases == paths {
-            draft.inputs.geo = Arc::clone(&installed);
-        }
-    });
-    update.await?;
-    post(&context.live.reports, &databases, &geo);
+async fn refresh(context: &Arc<Context>, paths: Vec<PathBuf>) -> anyhow::Result<()> {
+    let in_use = Arc::clone(&context.live.current().inputs.geo);
+    let (shared, read, old) = (Arc::clone(context), paths.clone(), Arc::clone(&in_use));
+    let found = blocking(move || Found::after(old, &read, &shared)).await?;
+    if found.geo.versions != in_use.versions {
+        let (installed, paths) = (Arc::clone(&found.geo), paths.clone());
+        let update = context.live.update(move |draft| {
+            if draft.config.geo.databases == paths {
+                draft.inputs.geo = Arc::clone(&installed);
+            }
+        });
+        update.await?;
+    }
+    let shared = Arc::clone(context);
+    let found = blocking(move || found.store(&paths, &shared).map(|()| found)).await?;
+    found.post(&context.live.reports);
     Ok(())
 }
 
-fn identify(paths: &[PathBuf]) -> Vec<GeoDatabase> {
-    let database = |path: &PathBuf| GeoDatabase {
-        path: path.display().to_string(),
-        version: version_of(path),
-    };
-    paths.iter().map(database).collect()
+type Files = Vec<(PathBuf, anyhow::Result<Content>)>;
+
+fn read_files(paths: &[PathBuf]) -> Files {
+    let read = |path: &PathBuf| (path.clone(), Content::of_file(path));
+    paths.iter().map(read).collect()
 }
 
-fn version_of(path: &Path) -> Option<String> {
-    let file = File::open(path).ok()?;
-    let length = file.metadata().ok()?.len();
-    let (mut file, mut buffer) = (file.take(length), vec![0; 1 << 16]);
-    let mut digest = ring::digest::Context::new(&ring::digest::SHA256);
-    loop {
-        match file.read(&mut buffer).ok()? {
-            0 => return Some(version(&digest.finish())),
-            read => digest.update(&buffer[..read]),
+impl Found {
+    fn gather(files: Files, copy: impl Fn(&Path) -> Option<Content>) -> Self {
+        let (mut databases, mut contents, mut faults) = (Vec::new(), Vec::new(), Vec::new());
+        for (path, file) in files {
+            let parse = |content: Content| {
+                let database = Database::read(&path, &content.label.version, content.bytes.clone());
+                anyhow::Ok((database?, content))
+            };
+            let read = file.and_then(parse).map(Some).unwrap_or_else(|cause| {
+                let copy = copy(&path).and_then(|copy| parse(copy).ok());
+                let instead = match copy {
+                    Some(_) => "its last good copy serves",
+                    None => "it is left out",
+                };
+                faults.push((cause, instead));
+                copy
+            });
+            if let Some((database, content)) = read {
+                databases.push(database);
+                contents.push((path, content));
+            }
+        }
+        Self {
+            geo: Arc::new(Geo::merge(databases)),
+            contents,
+            faults,
         }
     }
-}
 
-fn post(reports: &Reports, databases: &[GeoDatabase], geo: &Geo) {
-    reports.report(|it| it.geo.set(databases.to_vec()));
-    match geo.warnings() {
-        [] => reports.clear_warning("geo content"),
-        warnings => reports.warn("geo content", warnings.join("; ")),
+    /// What a start would find. It fails rather than lose a database that is in use.
+    fn after(in_use: Arc<Geo>, paths: &[PathBuf], context: &Context) -> anyhow::Result<Self> {
+        let files = read_files(paths);
+        let is_in_use = |path: &Path, it: &Content| in_use.version(path) == Some(&it.label.version);
+        let is_same = |(path, file): &(PathBuf, anyhow::Result<Content>)| {
+            file.as_ref().is_ok_and(|file| is_in_use(path, file))
+        };
+        if files.iter().all(is_same) {
+            let contents = (files.into_iter()).filter_map(|(path, file)| Some((path, file.ok()?)));
+            return Ok(Self {
+                contents: contents.collect(),
+                geo: in_use,
+                faults: Vec::new(),
+            });
+        }
+        let found = Self::gather(files, |path| {
+            let copy = Content::stored(&context.store, path, &context.live.reports);
+            copy.filter(|copy| is_in_use(path, copy))
+        });
+        let is_lost =
+            |path: &PathBuf| in_use.version(path).is_some() && found.geo.version(path).is_none();
+        let causes = found.faults.iter().map(|(cause, _)| format!("{cause:#}"));
+        let causes: Vec<_> = causes.collect();
+        ensure!(!paths.iter().any(is_lost), "{}", causes.join("; "));
+        Ok(found)
+    }
+
+    /// Blocks.
+    fn store(&self, paths: &[PathBuf], context: &Context) -> anyhow::Result<()> {
+        let (store, _disk) = (&context.store, context.disk.blocking_lock());
+        // A follower that a reload has ended must not remove its successor's copies.
+        if context.live.current().config.geo.databases != paths {
+            return Ok(());
+        }
+        for (path, Content { label, bytes }) in &self.contents {
+            let old = Content::stored(store, path, &context.live.reports);
+            if old.is_none_or(|old| old.label.version != label.version) {
+                store.write(COPIES, &record_name(path), label, bytes)?;
+            }
+        }
+        let names: Vec<_> = paths.iter().map(|path| record_name(path)).collect();
+        store.retain(COPIES, &names);
+        Ok(())
+    }
+
+    fn post(&self, reports: &Reports) {
+        let describe = |(cause, instead): &(anyhow::Error, &str)| {
+            format!("a geo database is not used: {cause:#}; {instead}")
+        };
+        let faults: Vec<_> = self.faults.iter().map(describe).collect();
+        for (subject, warnings) in [(SUBJECT, &faults[..]), ("geo content", self.geo.warnings())] {
+            match warnings {
+                [] => reports.clear_warning(subject),
+                warnings => reports.warn(subject, warnings.join("; ")),
+            }
+        }
+        let databases = self.geo.versions.iter().map(|(path, version)| GeoDatabase {
+            path: path.display().to_string(),
+            version: Some(version.clone()),
+        });
+        reports.report(|it| it.geo.set(databases.collect()));
     }
 }
 
-fn warn(reports: &Reports, cause: &anyhow::Error) {
-    reports.warn(SUBJECT, format!("a geo database is not used: {cause:#}"));
+impl Content {
+    fn of_file(path: &Path) -> anyhow::Result<Self> {
+        let bytes = read_bytes(path).with_context(|| Database::unreadable(path))?;
+        let label = Label {
+            path: path.display().to_string(),
+            version: version_of(&bytes),
+        };
+        Ok(Self { label, bytes })
+    }
+
+    fn stored(store: &Store, path: &Path, reports: &Reports) -> Option<Self> {
+        let record = store.read(COPIES, &record_name(path), reports)?;
+        Some(Self {
+            label: record.meta,
+            bytes: record.body,
+        })
+    }
+}
+
+/// A path may be longer than a file's name can be.
+fn record_name(path: &Path) -> String {
+    version_of(path.as_os_str().as_encoded_bytes())
 }

@@ -11,7 +11,7 @@ use redirector_cdni::{
     fci::{self, Advertisement},
 };
 use redirector_routing::config::dcdn::Dcdn;
-use ring::digest::{Digest, SHA256, digest};
+use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 
 pub use crate::live::reports::{Source, SourceKind};
@@ -131,11 +131,7 @@ pub fn as_text(bytes: &[u8]) -> Result<std::borrow::Cow<'_, str>, text::TextErro
 }
 
 pub fn version_of(body: &[u8]) -> String {
-    version(&digest(&SHA256, body))
-}
-
-pub fn version(digest: &Digest) -> String {
-    hex::encode(&digest.as_ref()[..8])
+    hex::encode(&digest(&SHA256, body).as_ref()[..8])
 }
 
 /// Unix seconds.

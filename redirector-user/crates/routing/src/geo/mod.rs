@@ -23,23 +23,66 @@ pub struct Geo {
     /// The kinds of place that some database has.
     kinds: Vec<std::mem::Discriminant<Place>>,
     warnings: Vec<String>,
+    /// The databases that it was made of, in order.
+    pub versions: Vec<(PathBuf, String)>,
+}
+
+/// One MaxMind-format database or geofeed.
+pub struct Database {
+    path: PathBuf,
+    version: String,
+    layer: Layer,
+    warnings: Vec<String>,
+}
+
+impl Database {
+    /// `version` is the caller's name for the bytes.
+    pub fn read(path: &Path, version: &str, bytes: Vec<u8>) -> anyhow::Result<Self> {
+        let (layer, warnings) = read(path, bytes).with_context(|| Self::unreadable(path))?;
+        Ok(Self {
+            path: path.to_owned(),
+            version: version.to_owned(),
+            layer,
+            warnings,
+        })
+    }
+
+    pub fn unreadable(path: &Path) -> String {
+        format!("cannot read the geo database {}", path.display())
+    }
 }
 
 impl Geo {
-    /// Reads MaxMind-format databases and geofeeds. Where they disagree, the earlier wins.
+    /// Reads the files, without giving them versions.
     pub fn load(paths: &[PathBuf]) -> anyhow::Result<Self> {
-        let mut warnings = Vec::new();
-        let mut layers = Vec::new();
-        for path in paths {
-            let name = format!("geo database {}", path.display());
-            let (layer, own) = read(path).with_context(|| format!("cannot read the {name}"))?;
-            warnings.extend(own.iter().map(|warning| format!("{name}: {warning}")));
-            layers.push(layer);
+        let read = |path: &PathBuf| {
+            let bytes = read_bytes(path).with_context(|| Database::unreadable(path))?;
+            Database::read(path, "", bytes)
+        };
+        let databases: anyhow::Result<_> = paths.iter().map(read).collect();
+        databases.map(Self::merge)
+    }
+
+    /// Where the databases disagree, the earlier wins.
+    pub fn merge(databases: Vec<Database>) -> Self {
+        let (mut warnings, mut layers, mut versions) = (Vec::new(), Vec::new(), Vec::new());
+        for database in databases {
+            let name = format!("geo database {}", database.path.display());
+            let own = database.warnings.iter();
+            warnings.extend(own.map(|warning| format!("{name}: {warning}")));
+            layers.push(database.layer);
+            versions.push((database.path, database.version));
         }
-        Ok(Self {
+        Self {
             warnings,
+            versions,
             ..Self::from_layers(layers)
-        })
+        }
+    }
+
+    pub fn version(&self, path: &Path) -> Option<&String> {
+        let found = self.versions.iter().find(|(own, _)| own == path);
+        found.map(|(_, version)| version)
     }
 
     fn from_layers(layers: Vec<Layer>) -> Self {
@@ -56,7 +99,7 @@ impl Geo {
                 .map(|layer| layer.ranges_by_place())
                 .unwrap_or_default(),
             kinds: kinds.into_iter().collect(),
-            warnings: Vec::new(),
+            ..Self::default()
         }
     }
 
@@ -74,8 +117,8 @@ impl Geo {
 }
 
 /// Tells the format by content, whatever the file's name.
-fn read(path: &Path) -> anyhow::Result<(Layer, Vec<String>)> {
-    let bytes = text::gunzip(read_bytes(path)?)?;
+fn read(path: &Path, bytes: Vec<u8>) -> anyhow::Result<(Layer, Vec<String>)> {
+    let bytes = text::gunzip(bytes)?;
     if mmdb::has_marker(&bytes) {
         return Ok((mmdb::read(&bytes)?, Vec::new()));
     }
