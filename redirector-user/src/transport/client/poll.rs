@@ -7,14 +7,13 @@ use http::{HeaderValue, StatusCode, header};
 use super::{Backoff, Error, Response, jitter};
 
 const INTERVAL: Duration = Duration::from_secs(60);
-/// The range of waits that a peer's `Cache-Control` can ask for.
-const LIFETIMES: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(3600));
+/// The shortest wait that a peer's `Cache-Control` can ask for.
+const SHORTEST: Duration = Duration::from_secs(1);
 const FIRST_RETRY: Duration = Duration::from_millis(500);
 
 /// The waits between the calls to one URL.
 pub struct Schedule {
-    interval: Option<Duration>,
-    longest: Duration,
+    interval: Duration,
     backoff: Backoff,
 }
 
@@ -28,17 +27,13 @@ pub struct Fetched {
 impl Schedule {
     /// The peer's `Cache-Control` can shorten the interval.
     pub fn every(interval: Duration) -> Self {
-        Self::new(Some(interval), interval)
+        let backoff = Backoff::new(FIRST_RETRY, interval);
+        Self { interval, backoff }
     }
 
-    /// Without an interval, the peer's `Cache-Control` can also lengthen the default, to `longest`.
+    /// A configured interval or else the default, but no more than `longest`.
     pub fn new(interval: Option<Duration>, longest: Duration) -> Self {
-        let backoff = Backoff::new(FIRST_RETRY, interval.unwrap_or(INTERVAL).min(longest));
-        Self {
-            interval,
-            longest,
-            backoff,
-        }
+        Self::every(interval.unwrap_or(INTERVAL).min(longest))
     }
 
     /// The wait after a call, which gave the lifetime of its document or failed.
@@ -53,9 +48,8 @@ impl Schedule {
     pub fn succeeded(&mut self, fresh_for: Option<Duration>) -> Duration {
         self.backoff.reset();
         let fresh_for = fresh_for.filter(|lifetime| !lifetime.is_zero());
-        let asked = fresh_for.map(|lifetime| lifetime.clamp(LIFETIMES.0, LIFETIMES.1));
-        let pause = asked.into_iter().chain(self.interval).min();
-        jitter(pause.unwrap_or(INTERVAL).min(self.longest))
+        let asked = fresh_for.map_or(self.interval, |lifetime| lifetime.max(SHORTEST));
+        jitter(asked.min(self.interval))
     }
 
     pub fn failed(&mut self, cause: &anyhow::Error) -> Duration {
@@ -104,7 +98,8 @@ mod tests {
             (Some(30.0), 30.0, Some(0.0), 30.0),
             (Some(30.0), 30.0, Some(0.1), 1.0),
             (Some(30.0), 1e6, Some(600.0), 30.0),
-            (None, 1e6, Some(1e5), 3600.0),
+            (None, 1e6, Some(3600.0), 60.0),
+            (Some(7200.0), 1e6, Some(3600.0), 3600.0),
             (None, 20.0, Some(600.0), 20.0),
         ] {
             let mut schedule = Schedule::new(seconds(interval), Duration::from_secs_f64(longest));
