@@ -4,29 +4,52 @@ mod capacity;
 mod health;
 mod metrics;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use anyhow::Context;
 use redirector_routing::{
     compiler::DcdnState,
     config::{Config, dcdn::Dcdn},
 };
-use tokio::sync::Semaphore;
+use serde::Serialize;
+use tokio::{sync::Semaphore, task::spawn_blocking, time::timeout};
 
-pub use self::capacity::prime;
 #[cfg(any(test, fuzzing))]
 pub use self::capacity::telemetry;
 use self::metrics::Metrics;
 use crate::{
-    live::{Live, Tasks},
+    live::{
+        Draft, Live, Reports, Tasks,
+        state::{Kind, Store},
+    },
     transport::{client::Client, tls},
 };
+
+const DISK_PATIENCE: Duration = Duration::from_secs(1);
 
 /// What the watchers of all dCDNs share.
 struct Monitor {
     live: Arc<Live>,
     metrics: Metrics,
     probes: Arc<Semaphore>,
+    /// Those of the dCDNs, and those of the surrogates, which may not need the uplink.
+    witnesses: [Mutex<health::Witnesses>; 2],
+    /// Locked for each use, as a watcher that a reload has ended may still be writing.
+    store: Arc<tokio::sync::Mutex<Store>>,
+}
+
+/// Gives a first draft its health and capacity: what is stored, and what the advertisements say.
+pub fn prime(draft: &mut Draft, store: Option<&Store>, reports: &Reports) {
+    for dcdn in &draft.config.dcdns {
+        let state = draft.inputs.dcdn(&dcdn.name);
+        if let Some(store) = store.filter(|_| dcdn.health.is_some()) {
+            state.unhealthy = health::stored::down(store, &dcdn.name, reports);
+        }
+        capacity::prime(dcdn, state, store, reports);
+    }
 }
 
 /// Starts the watchers, which follow reloads and advertisements. Call it inside tokio.
@@ -35,7 +58,10 @@ pub fn start(live: &Arc<Live>) {
         live: Arc::clone(live),
         metrics: Metrics::register(live),
         probes: Arc::new(Semaphore::new(health::MAX_PROBES)),
+        witnesses: Default::default(),
+        store: Arc::new(Store::new(&live.current().config.state_dir).into()),
     });
+    tokio::spawn(Arc::clone(&monitor).forget_the_removed());
     tokio::spawn(Arc::clone(&monitor).supervise(health::settings, health::watch));
     tokio::spawn(monitor.supervise(capacity::settings, capacity::watch));
 }
@@ -75,6 +101,51 @@ impl Monitor {
             }
             self.live.reloaded(&config).await;
         }
+    }
+
+    /// Otherwise a dCDN that is put back would start with verdicts from long ago.
+    async fn forget_the_removed(self: Arc<Self>) {
+        loop {
+            let config = Arc::clone(&self.live.current().config);
+            let names = |wanted: fn(&Dcdn) -> bool| {
+                let dcdns = config.dcdns.iter().filter(|dcdn| wanted(dcdn));
+                dcdns.map(|dcdn| dcdn.name.clone()).collect::<Vec<_>>()
+            };
+            let (checked, all) = (names(|dcdn| dcdn.health.is_some()), names(|_| true));
+            self.with_store(move |store, _| {
+                store.retain(health::stored::RECORDS, &checked);
+                store.retain(capacity::stored::RECORDS, &all);
+            })
+            .await;
+            self.live.reloaded(&config).await;
+        }
+    }
+
+    async fn with_store<T: Default + Send + 'static>(
+        &self,
+        work: impl FnOnce(&Store, &Reports) -> T + Send + 'static,
+    ) -> T {
+        let store = Arc::clone(&self.store).lock_owned().await;
+        let reports = Arc::clone(&self.live.reports);
+        let done = spawn_blocking(move || work(&store, &reports));
+        done.await.unwrap_or_default()
+    }
+
+    /// Watchers store a change before it answers, so that no crash can undo it. They do not wait
+    /// long for a disk that hangs, or a dead target would keep its traffic. Tells whether the write
+    /// is on its way.
+    async fn store(&self, kind: Kind, dcdn: &str, meta: impl Serialize + Send + 'static) -> bool {
+        let Ok(store) = timeout(DISK_PATIENCE, Arc::clone(&self.store).lock_owned()).await else {
+            return false;
+        };
+        let name = dcdn.to_owned();
+        let write = spawn_blocking(move || {
+            if let Err(cause) = store.write(kind, &name, &meta, &[]) {
+                tracing::warn!("dCDN {name}: {cause:#}");
+            }
+        });
+        let _ = timeout(DISK_PATIENCE, write).await;
+        true
     }
 
     /// A dCDN's state in the current table.

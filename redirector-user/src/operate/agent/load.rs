@@ -78,9 +78,10 @@ pub(super) fn first_snapshot(
     reports: &Reports,
     purpose: Purpose,
 ) -> anyhow::Result<Snapshot> {
+    let store = (purpose != Purpose::Check).then(|| purpose.store(&draft.config));
     let compile = |draft: &Draft| {
         let mut draft = draft.clone();
-        monitor::prime(&mut draft);
+        monitor::prime(&mut draft, store.as_ref(), reports);
         Snapshot::first(draft)
     };
     match compile(&draft) {

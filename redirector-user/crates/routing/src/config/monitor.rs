@@ -35,6 +35,8 @@ pub struct Health {
     pub ca: Option<PathBuf>,
     /// Loopback, link-local and private addresses that may be probed.
     pub allow: Vec<Prefix>,
+    /// Keeps the last verdicts while the checks of all dCDNs fail at once.
+    pub keep_if_all_fail: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
@@ -75,6 +77,7 @@ impl Default for Health {
             fall: NonZeroU32::MIN.saturating_add(2),
             ca: None,
             allow: Vec::new(),
+            keep_if_all_fail: false,
         }
     }
 }

@@ -4,14 +4,17 @@ use std::{
     collections::BTreeMap,
     hash::BuildHasher,
     sync::Arc,
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use redirector_cdni::fci::{Advertisement, CapacityLimit};
 use redirector_routing::{compiler::Restraint, config::monitor::Telemetry};
 
-use super::valve::Valve;
-use crate::live::reports::LimitReport;
+use super::{
+    stored::{Stored, StoredLimit, StoredReading},
+    valve::Valve,
+};
+use crate::live::{reports::LimitReport, state::Moment};
 
 /// The limits of one dCDN that are followed.
 const MAX_LIMITS: usize = 256;
@@ -82,6 +85,54 @@ impl Limits {
             }
         }
         self.advertisement = advertisement;
+    }
+
+    /// Goes on where an earlier watcher of the same limits left off.
+    pub fn restore(&mut self, stored: &Stored, now: Instant) {
+        let mut old: Vec<_> = stored
+            .limits
+            .iter()
+            .filter(|it| it.valve.is_sound())
+            .collect();
+        for tracked in &mut self.tracked {
+            let limit = &tracked.limit;
+            let is_same =
+                |it: &&StoredLimit| it.id == limit.id && it.limit_type == limit.limit_type;
+            let Some(old) = old.iter().position(is_same).map(|at| old.remove(at)) else {
+                continue;
+            };
+            tracked.valve = old.valve;
+            if tracked.source.is_some() {
+                let read = |it: StoredReading| {
+                    Some((it.usage, now.checked_sub(Moment::at(it.time).age())?))
+                };
+                (tracked.reading, tracked.stale) = (old.reading.and_then(read), old.stale);
+            }
+            let is_unmeasured = tracked.reading.is_none() && !tracked.stale;
+            if tracked.source.is_none() || is_unmeasured && limit.current.is_some() {
+                tracked.valve.set(limit, limit.current.unwrap_or(0));
+            }
+        }
+    }
+
+    pub fn to_stored(&self, now: Instant) -> Stored {
+        let seconds = Moment::of(SystemTime::now()).seconds();
+        let stored = |tracked: &Tracked| StoredLimit {
+            id: tracked.limit.id.clone(),
+            limit_type: tracked.limit.limit_type.clone(),
+            valve: tracked.valve,
+            reading: tracked.reading.map(|(usage, at)| StoredReading {
+                usage,
+                time: seconds.saturating_sub((now - at).as_secs()),
+            }),
+            stale: tracked.stale,
+        };
+        match self.keep_percent() {
+            None | Some(100) => Stored::default(),
+            Some(_) => Stored {
+                limits: self.tracked.iter().map(stored).collect(),
+            },
+        }
     }
 
     /// Takes the outcome of one poll of a source; a failed one has no readings.
@@ -283,6 +334,28 @@ mod tests {
         ];
         assert_eq!(currents.map(keep), [0, 0, 40, 45, 100, 0, 100]);
         assert!(limits.warning().unwrap().contains("configure `telemetry`"));
+    }
+
+    #[test]
+    fn a_restart_keeps_the_margin_and_the_reading() {
+        let now = Instant::now();
+        let restart = |old: &Limits, sources: &[Telemetry]| {
+            let mut new = Limits::default();
+            new.adopt(old.advertisement.clone(), sources);
+            new.restore(&old.to_stored(now), now);
+            new
+        };
+        let mut limits = Limits::default();
+        for current in [1000, 990] {
+            limits.adopt(advertisement(json!([egress(Some(current))])), &[]);
+        }
+        assert_eq!(restart(&limits, &[]).keep_percent(), Some(0));
+
+        limits.adopt(advertisement(json!([egress(Some(0))])), &sources());
+        limits.measure(1, &bits(800), MAX_AGE, now);
+        let mut limits = restart(&limits, &sources());
+        limits.measure(1, &Readings::new(), MAX_AGE * 60, now);
+        assert_eq!(limits.keep_percent(), Some(50));
     }
 
     #[test]

@@ -1,10 +1,14 @@
 //! Sheds a dCDN's traffic as it nears its capacity limits (RFC 9808).
 
 mod limits;
+pub mod stored;
 pub mod telemetry;
 mod valve;
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use redirector_routing::{
     compiler::{DcdnState, Restraint},
@@ -12,18 +16,24 @@ use redirector_routing::{
 };
 use tokio::{sync::mpsc, task::JoinSet};
 
-use self::limits::Limits;
+use self::{
+    limits::Limits,
+    stored::{RECORDS, Stored},
+};
 use super::{Monitor, metrics::labels};
 use crate::{
     live::{
-        Draft,
+        Reports,
         reports::{CapacityReport, TelemetryReport},
+        state::Store,
     },
     transport::client::redacted,
 };
 
 /// Our key among a dCDN's restraints and warnings.
 const CAPACITY: &str = "capacity";
+/// The least time between two writes of readings that leave the shares as they are.
+const STORE_INTERVAL: Duration = Duration::from_secs(1);
 
 struct Watcher {
     monitor: Arc<Monitor>,
@@ -31,15 +41,18 @@ struct Watcher {
     limits: Limits,
     /// Why each source's last poll failed.
     errors: Vec<Option<String>>,
+    /// What the store has, and since when.
+    stored: (Stored, Instant),
 }
 
-/// Sets the restraints that the advertisements' `current` values call for, with no regard to the past.
-pub fn prime(draft: &mut Draft) {
-    for state in draft.inputs.dcdns.values_mut() {
-        let mut limits = Limits::default();
-        limits.adopt(state.advertisement.clone(), &[]);
-        restrain(state, limits.restraints());
+/// Sets the restraints that the stored shares and the advertisement's `current` values call for.
+pub fn prime(dcdn: &Dcdn, state: &mut DcdnState, store: Option<&Store>, reports: &Reports) {
+    let mut limits = Limits::default();
+    limits.adopt(state.advertisement.clone(), &dcdn.telemetry);
+    if let Some(store) = store {
+        limits.restore(&Stored::read(store, &dcdn.name, reports), Instant::now());
     }
+    restrain(state, limits.restraints());
 }
 
 pub fn settings(dcdn: &Dcdn) -> Vec<(Telemetry, Access)> {
@@ -56,9 +69,16 @@ pub async fn watch(monitor: Arc<Monitor>, dcdn: Arc<Dcdn>) {
     for (position, (source, access)) in settings(&dcdn).into_iter().enumerate() {
         pollers.spawn(telemetry::repeat(position, source, access, polls.clone()));
     }
+    let name = dcdn.name.clone();
+    let stored = monitor.with_store(move |store, reports| Stored::read(store, &name, reports));
+    let (stored, mut limits) = (stored.await, Limits::default());
+    let advertisement = monitor.read(&dcdn.name, |state| state.advertisement.clone());
+    limits.adopt(advertisement, &dcdn.telemetry);
+    limits.restore(&stored, Instant::now());
     let mut watcher = Watcher {
+        stored: (stored, Instant::now()),
         errors: vec![None; dcdn.telemetry.len()],
-        limits: Limits::default(),
+        limits,
         monitor,
         dcdn,
     };
@@ -71,6 +91,7 @@ pub async fn watch(monitor: Arc<Monitor>, dcdn: Arc<Dcdn>) {
         } = &mut watcher;
         let advertisement = monitor.read(&dcdn.name, |state| state.advertisement.clone());
         limits.adopt(advertisement, &dcdn.telemetry);
+        watcher.store().await;
         watcher.publish().await;
         tokio::select! {
             Ok(()) = changes.changed() => {}
@@ -92,6 +113,21 @@ impl Watcher {
             max_age,
             Instant::now(),
         );
+    }
+
+    async fn store(&mut self) {
+        let (now, (old, since)) = (Instant::now(), &self.stored);
+        let new = self.limits.to_stored(now);
+        let has_readings = new.limits.iter().any(|limit| limit.reading.is_some());
+        let is_due = !new.has_shares_of(old) || has_readings && now - *since >= STORE_INTERVAL;
+        if is_due
+            && self
+                .monitor
+                .store(RECORDS, &self.dcdn.name, new.clone())
+                .await
+        {
+            self.stored = (new, now);
+        }
     }
 
     /// Changes the table first, so that `status` never runs ahead of the answers.

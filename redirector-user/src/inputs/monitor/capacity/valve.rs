@@ -4,6 +4,7 @@
 //! by small steps, and by waiting longer after each time that it was too much.
 
 use redirector_cdni::fci::CapacityLimit;
+use serde::{Deserialize, Serialize};
 
 /// Shares are multiples of this, so that small changes in usage leave the table alone.
 const STEP: u8 = 5;
@@ -14,7 +15,9 @@ const SLOWEST: u32 = 32;
 /// How many times longer the step waits that returns to a share which was cut.
 const CAUTION: u32 = 6;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+/// Its fields are stored.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub struct Valve {
     pub keep_percent: u8,
     /// The share that was last cut.
@@ -40,6 +43,13 @@ impl Default for Valve {
 }
 
 impl Valve {
+    /// Whether one that was read from the store is within the ranges that the steps rely on.
+    pub fn is_sound(&self) -> bool {
+        self.keep_percent <= 100
+            && (1..=SLOWEST).contains(&self.pace)
+            && self.calm < SLOWEST * CAUTION
+    }
+
     /// Follows a figure that comes only when the advertisement changes, and so allows no steps.
     pub fn set(&mut self, limit: &CapacityLimit, usage: u64) {
         let (safe, most) = shares(limit, usage);

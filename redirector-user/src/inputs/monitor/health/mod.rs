@@ -1,7 +1,9 @@
 //! Health checks of a dCDN's advertised targets.
 
+mod outage;
 mod probe;
 mod reach;
+pub mod stored;
 mod verdict;
 
 use std::{
@@ -10,14 +12,20 @@ use std::{
 };
 
 use redirector_cdni::{
-    base::endpoint::{Endpoint, Scheme},
+    base::{
+        endpoint::{Endpoint, Scheme},
+        lock,
+    },
     fci::Advertisement,
 };
 use redirector_routing::config::{dcdn::Dcdn, monitor::Health};
 use tokio::sync::mpsc;
 
+pub use self::outage::Witnesses;
 use self::{
+    outage::{Blame, Standing},
     probe::Prober,
+    stored::{RECORDS, Stored},
     verdict::{Outcome, State, Verdict},
 };
 use super::{Monitor, metrics::labels};
@@ -39,11 +47,16 @@ struct Watcher {
     targets: BTreeMap<Endpoint, Target>,
     /// Whether there are targets beyond [`MAX_TARGETS`].
     overflow: bool,
+    surrogate: bool,
+    /// The targets that the store has as down.
+    stored: BTreeSet<Endpoint>,
 }
 
 struct Target {
     scheme: Option<Scheme>,
     verdict: Verdict,
+    /// The witnesses' count of passes at its last check, if that failed.
+    last_failure: Option<u64>,
     task: tokio::task::AbortHandle,
 }
 
@@ -61,7 +74,11 @@ pub async fn watch(monitor: Arc<Monitor>, dcdn: Arc<Dcdn>) {
     };
     let mut changes = monitor.live.subscribe();
     let (outcomes, mut queue) = mpsc::channel(MAX_TARGETS);
+    let own = name.clone();
+    let stored = monitor.with_store(move |store, reports| stored::down(store, &own, reports));
     let mut watcher = Watcher {
+        stored: stored.await,
+        surrogate: dcdn.surrogate,
         monitor: Arc::clone(&monitor),
         name: name.clone(),
         prober: Arc::new(Prober::new(health, dcdn.surrogate, &monitor.probes)),
@@ -111,6 +128,7 @@ impl Watcher {
                 Target {
                     scheme,
                     verdict: Verdict::new(down.contains(endpoint)),
+                    last_failure: None,
                     task: tokio::spawn(checks).abort_handle(),
                 }
             });
@@ -121,13 +139,27 @@ impl Watcher {
 
     /// Tells whether the outcome is news.
     fn record(&mut self, endpoint: &Endpoint, outcome: Outcome) -> bool {
-        let Some(Target { verdict, .. }) = self.targets.get_mut(endpoint) else {
+        let mut witnesses = lock(&self.monitor.witnesses[usize::from(self.surrogate)]);
+        let Some(Target {
+            verdict,
+            last_failure,
+            ..
+        }) = self.targets.get_mut(endpoint)
+        else {
             return false;
         };
         let counted = labels(&self.name, &[("outcome", outcome.label())]);
         self.monitor.metrics.checks.get_or_create(&counted).inc();
         let before = verdict.clone();
-        verdict.record(outcome, &self.prober.health);
+        let blame = match self.prober.health.keep_if_all_fail {
+            true => witnesses.blame(&self.name, *last_failure),
+            false => Blame::Target,
+        };
+        if matches!(outcome, Outcome::Passed) {
+            witnesses.note_pass();
+        }
+        *last_failure = matches!(outcome, Outcome::Failed(_)).then(|| witnesses.passes());
+        verdict.record(outcome, &self.prober.health, blame);
         let (name, cause) = (&self.name, verdict.fault.as_deref().unwrap_or_default());
         match (before.state == State::Down, verdict.state == State::Down) {
             (false, true) => tracing::warn!("dCDN {name}: the target {endpoint} is down: {cause}"),
@@ -138,11 +170,18 @@ impl Watcher {
     }
 
     /// Changes the table first, so that `status` never runs ahead of the answers.
-    async fn publish(&self) {
+    async fn publish(&mut self) {
+        self.testify(self.standing());
         let down: BTreeSet<_> = self
             .in_state(State::Down)
             .map(|(endpoint, _)| endpoint.clone())
             .collect();
+        if self.stored != down {
+            let record = Stored { down: down.clone() };
+            if self.monitor.store(RECORDS, &self.name, record).await {
+                self.stored.clone_from(&down);
+            }
+        }
         if self
             .monitor
             .read(&self.name, |state| state.unhealthy != down)
@@ -184,6 +223,31 @@ impl Watcher {
         self.monitor.warn("health", &self.name, self.warning());
     }
 
+    fn standing(&self) -> Option<Standing> {
+        let verdicts = self.targets.values().map(|target| &target.verdict);
+        let probed: Vec<_> = verdicts.filter(|verdict| !verdict.skipped).collect();
+        (!probed.is_empty()).then(|| Standing {
+            failing: probed.iter().all(|verdict| verdict.fault.is_some()),
+            down: probed.iter().all(|verdict| verdict.state == State::Down),
+        })
+    }
+
+    fn testify(&self, standing: Option<Standing>) {
+        let group = usize::from(self.surrogate);
+        let mut witnesses = lock(&self.monitor.witnesses[group]);
+        witnesses.note(&self.name, standing);
+        let (reports, kind) = (&self.monitor.live.reports, ["dCDN", "surrogate"][group]);
+        let subject = format!("every {kind}");
+        if !witnesses.all_fail() {
+            return reports.clear_warning(&subject);
+        }
+        let warning = format!(
+            "every health check of every {kind} fails, so the fault may be this host's uplink or \
+             resolver; `health.keep-if-all-fail` keeps the last verdicts in that case"
+        );
+        reports.warn(&subject, warning);
+    }
+
     fn warning(&self) -> Option<String> {
         let unchecked = self
             .targets
@@ -207,6 +271,7 @@ impl Watcher {
 
 impl Drop for Watcher {
     fn drop(&mut self) {
+        self.testify(None);
         let (monitor, name) = (&self.monitor, &self.name);
         monitor
             .live

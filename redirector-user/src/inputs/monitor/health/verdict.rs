@@ -2,6 +2,8 @@
 
 use redirector_routing::config::monitor::Health;
 
+use super::outage::Blame;
+
 pub enum Outcome {
     Passed,
     Failed(String),
@@ -62,7 +64,7 @@ impl Verdict {
         }
     }
 
-    pub fn record(&mut self, outcome: Outcome, health: &Health) {
+    pub fn record(&mut self, outcome: Outcome, health: &Health, blame: Blame) {
         let (next, needed) = match (&outcome, self.state) {
             (Outcome::Passed, State::Down) => (State::Up, health.rise.get()),
             (Outcome::Passed, _) => (State::Up, 1),
@@ -70,9 +72,12 @@ impl Verdict {
             (Outcome::Failed(_), _) => (State::Down, health.fall.get()),
             (Outcome::Skipped(_), _) => (State::Unchecked, 1),
         };
-        self.streak += 1;
-        if self.streak >= needed {
-            (self.state, self.streak) = (next, 0);
+        self.streak = (self.streak + 1).min(needed);
+        match (next == State::Down && self.state != State::Down, blame) {
+            (true, Blame::Ours) => self.streak = 0,
+            (true, Blame::Unclear) => {}
+            _ if self.streak == needed => (self.state, self.streak) = (next, 0),
+            _ => {}
         }
         self.skipped = matches!(outcome, Outcome::Skipped(_));
         self.fault = match outcome {
@@ -90,12 +95,17 @@ mod tests {
     fn states(outcomes: &str) -> String {
         let mut verdict = Verdict::new(false);
         let state = |outcome| {
+            let blame = match outcome {
+                'o' => Blame::Ours,
+                '?' => Blame::Unclear,
+                _ => Blame::Target,
+            };
             let outcome = match outcome {
                 'p' => Outcome::Passed,
-                'f' => Outcome::Failed(String::new()),
+                'f' | 'o' | '?' => Outcome::Failed(String::new()),
                 _ => Outcome::Skipped(String::new()),
             };
-            verdict.record(outcome, &Health::default());
+            verdict.record(outcome, &Health::default(), blame);
             match verdict.state {
                 State::Down => 'd',
                 State::Unchecked => '?',
@@ -109,6 +119,12 @@ mod tests {
     fn only_a_run_of_outcomes_changes_the_state() {
         assert_eq!(states("pffpfffpfppf"), "uuuuuudddduu");
         assert_eq!(states("fff"), "??d");
+    }
+
+    #[test]
+    fn a_failure_that_may_be_ours_fells_nobody() {
+        assert_eq!(states("p????f"), "uuuuud");
+        assert_eq!(states("pffoooofffoo"), "uuuuuuuuuddd");
     }
 
     #[test]
