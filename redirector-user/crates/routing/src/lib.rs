@@ -13,4 +13,7 @@ pub mod zone;
 
 pub mod table;
 
+pub mod reach;
+
 pub mod compiler;
+pub mod guard;

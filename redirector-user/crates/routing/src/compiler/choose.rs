@@ -109,22 +109,7 @@ impl<'m, 'a> Situation<'m, 'a> {
 
     pub fn bid(self, dcdn: u16) -> Result<Bid<'a>, Loss<'a>> {
         let candidate = self.candidate(dcdn);
-        let winner = self.winner(dcdn);
-        // A dCDN that is configured to be asked is asked, unless it does not advertise that mode.
-        let offer = match candidate
-            .recursive
-            .map(|offer| self.recursive(candidate, winner.is_some()).map(|()| offer))
-        {
-            Some(Ok(offer)) => offer,
-            Some(Err(loss)) if winner.is_none() => return Err(loss),
-            _ => self.iterative(candidate, winner)?,
-        };
-        if !self.covers(candidate.allowed) {
-            return Err(Loss::NotAllowed);
-        }
-        if !self.delivers(candidate, offer) {
-            return Err(Loss::Protocol);
-        }
+        let offer = self.offer(dcdn)?;
         if candidate.state.drained {
             return Err(Loss::Drained);
         }
@@ -145,6 +130,35 @@ impl<'m, 'a> Situation<'m, 'a> {
                 restraint: restraint.filter(|restraint| restraint.keep_percent < 100),
             }),
         }
+    }
+
+    /// Whether a dCDN would bid, but for its health, its load and a drain.
+    pub fn is_offered(self, dcdn: u16) -> bool {
+        let faults = &self.model.candidates.faults;
+        (self.offer(dcdn))
+            .is_ok_and(|offer| matches!(faults[offer as usize], None | Some(Fault::Unhealthy)))
+    }
+
+    /// What its advertisement and our configuration let a dCDN offer.
+    fn offer(self, dcdn: u16) -> Result<OfferId, Loss<'a>> {
+        let candidate = self.candidate(dcdn);
+        let winner = self.winner(dcdn);
+        // A dCDN that is configured to be asked is asked, unless it does not advertise that mode.
+        let offer = match candidate
+            .recursive
+            .map(|offer| self.recursive(candidate, winner.is_some()).map(|()| offer))
+        {
+            Some(Ok(offer)) => offer,
+            Some(Err(loss)) if winner.is_none() => return Err(loss),
+            _ => self.iterative(candidate, winner)?,
+        };
+        if !self.covers(candidate.allowed) {
+            return Err(Loss::NotAllowed);
+        }
+        if !self.delivers(candidate, offer) {
+            return Err(Loss::Protocol);
+        }
+        Ok(offer)
     }
 
     /// The dCDN's RedirectTarget for this client: the one that names the host most exactly, then the

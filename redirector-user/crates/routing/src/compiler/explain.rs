@@ -1,5 +1,7 @@
 //! Why a client gets what it gets.
 
+mod survey;
+
 use std::{fmt, net::IpAddr};
 
 use anyhow::bail;
@@ -20,7 +22,7 @@ use super::{
 };
 use crate::{
     config::{Config, host::Delegation},
-    table::{Client, SHARES, Service, Table, Target},
+    table::{Client, SHARES, Service, Share, Table},
     zone::Zones,
 };
 
@@ -34,6 +36,9 @@ pub struct Explanation {
     pub dns: Option<Reasoning>,
     pub http: Option<Reasoning>,
     pub https: Option<Reasoning>,
+    /// What is kept out of the table, and why. The compiler knows nothing of that.
+    #[serde(default)]
+    pub holds: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -106,13 +111,11 @@ pub fn explain(
             .shares
             .iter()
             .filter(|share| share.amount > 0);
-        let percent =
-            |amount: u32| (f64::from(amount) * 10_000.0 / f64::from(SHARES)).round() / 100.0;
         let mut answers: Vec<_> = (shares.clone())
             .map(|share| Answer {
-                target: describe_target(&share.offer.target, service, name),
+                target: share.offer.target.describe(service.scheme(), name),
                 dcdn: Some(share.offer.dcdn.name.clone()),
-                percent: percent(share.amount),
+                percent: Share::percent(share.amount),
             })
             .collect();
         let left = SHARES - shares.map(|share| share.amount).sum::<u32>();
@@ -124,7 +127,7 @@ pub fn explain(
             answers.push(Answer {
                 target,
                 dcdn: None,
-                percent: percent(left),
+                percent: Share::percent(left),
             });
         }
         let situation = Situation {
@@ -153,6 +156,7 @@ pub fn explain(
         dns,
         http,
         https,
+        holds: Vec::new(),
     })
 }
 
@@ -233,25 +237,6 @@ fn describe_rank(rank: Rank, address: u128) -> String {
     }
 }
 
-fn describe_target(target: &Target, service: Service, name: &Name) -> Option<String> {
-    match target {
-        Target::Dns(host) => Some(host.to_string()),
-        Target::Http(target) => {
-            let scheme = target.scheme.or(service.scheme())?;
-            let segment = if target.include_redirecting_host {
-                format!("{name}/")
-            } else {
-                String::new()
-            };
-            Some(format!(
-                "{scheme}://{}{}{segment}",
-                target.host, target.path_prefix
-            ))
-        }
-        Target::Recursive => None,
-    }
-}
-
 impl fmt::Display for Explanation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{} for {} (host {})", self.name, self.address, self.host)?;
@@ -297,6 +282,6 @@ impl fmt::Display for Explanation {
                 writeln!(f)?;
             }
         }
-        Ok(())
+        (self.holds.iter()).try_for_each(|hold| write!(f, "\n{hold}"))
     }
 }

@@ -7,6 +7,7 @@ use serde::Deserialize;
 use url::Url;
 
 use super::{
+    guard::Guard,
     monitor::{Health, Telemetry},
     ri::{CapSource, Ri},
     tls::{Access, Origin, PeerTls},
@@ -28,6 +29,8 @@ pub struct Dcdn {
     pub ri: Option<Ri>,
     pub cap: Option<CapSource>,
     pub health: Option<Health>,
+    /// Holds an advertisement that is beyond its limits, which otherwise only warn.
+    pub guard: Option<Guard>,
     #[serde(default)]
     pub telemetry: Vec<Telemetry>,
     /// Reads `ipv4cidr` beside `ipv6cidr` by the letter, as matching nobody.
@@ -110,6 +113,7 @@ impl Dcdn {
             ri: None,
             cap: None,
             health: None,
+            guard: None,
             telemetry: Vec::new(),
             strict_footprints: false,
             allow: Allow::default(),

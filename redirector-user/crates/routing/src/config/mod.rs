@@ -7,6 +7,7 @@ pub mod dns;
 pub mod downstream;
 mod error;
 pub mod fleet;
+pub mod guard;
 pub mod host;
 pub mod http;
 mod load;

@@ -1,6 +1,6 @@
 //! Who gets the clients of a region.
 
-use std::sync::Arc;
+use std::{fmt::Display, sync::Arc};
 
 use redirector_cdni::{base::endpoint, fci::HttpTarget};
 
@@ -36,6 +36,32 @@ pub enum Target {
     Http(HttpTarget),
     /// The dCDN must be asked (RFC 7975).
     Recursive,
+}
+
+impl Share {
+    /// An amount, to two places.
+    pub fn percent(amount: u32) -> f64 {
+        (f64::from(amount) * 10_000.0 / f64::from(SHARES)).round() / 100.0
+    }
+}
+
+impl Target {
+    /// Where a request for a host is sent; `None` if the dCDN is asked.
+    pub fn describe(&self, scheme: Option<endpoint::Scheme>, host: impl Display) -> Option<String> {
+        match self {
+            Self::Dns(target) => Some(target.to_string()),
+            Self::Http(target) => {
+                let scheme = target.scheme.or(scheme).map(|it| format!("{it}:"));
+                let segment = target.include_redirecting_host.then(|| format!("{host}/"));
+                let [scheme, segment] = [scheme, segment].map(Option::unwrap_or_default);
+                Some(format!(
+                    "{scheme}//{}{}{segment}",
+                    target.host, target.path_prefix
+                ))
+            }
+            Self::Recursive => None,
+        }
+    }
 }
 
 impl Choice {

@@ -1,3 +1,4 @@
+mod measures;
 mod model;
 mod properties;
 mod rules;
