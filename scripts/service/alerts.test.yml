@@ -130,3 +130,21 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: bad}
             exp_annotations: {summary: "The node cannot reach NATS, and serves what it last knew."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'redirector_dcdn_guard{instance="bad", dcdn="a", state="held"}', values: 1x30}
+      - {series: 'redirector_dcdn_guard{instance="bad", dcdn="a", state="exceeded"}', values: 0x30}
+      - {series: 'redirector_dcdn_guard{instance="bad", dcdn="b", state="exceeded"}', values: 0x29 1}
+      - {series: 'redirector_dcdn_guard{instance="bad", dcdn="c", state="rolled-back"}', values: 1x30}
+    alert_rule_test:
+      - alertname: RedirectorAdvertisementHeld
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, dcdn: a, state: held}
+            exp_annotations: {summary: "An advertisement of a is held. Run redirector diff a."}
+      - alertname: RedirectorCoverageJumped
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, dcdn: b, state: exceeded}
+            exp_annotations: {summary: "A change of b beyond the limits is live. Accept it or roll it back."}

@@ -71,11 +71,25 @@ groups:
           summary: "Advertisements of {{ $labels.dcdn }} keep failing. Its last good one is in use."
 
       - alert: RedirectorDcdnDegraded
-        expr: redirector_dcdn_state{state=~"waiting|unhealthy|restrained"} == 1
+        expr: redirector_dcdn_state{state=~"waiting|unhealthy|restrained|empty"} == 1
         for: 15m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.dcdn }} is {{ $labels.state }}, so it gets less traffic or none."
+
+      - alert: RedirectorAdvertisementHeld
+        expr: redirector_dcdn_guard{state="held"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "An advertisement of {{ $labels.dcdn }} is held. Run redirector diff {{ $labels.dcdn }}."
+
+      # Traffic has moved already, so this does not wait.
+      - alert: RedirectorCoverageJumped
+        expr: redirector_dcdn_guard{state="exceeded"} == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "A change of {{ $labels.dcdn }} beyond the limits is live. Accept it or roll it back."
 
       - alert: RedirectorFleetCutOff
         expr: redirector_fleet_connected == 0

@@ -9,23 +9,24 @@ pub mod state;
 mod updater;
 
 use std::{
+    net::IpAddr,
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 
 use arc_swap::{ArcSwap, Guard};
 use prometheus_client::registry::{Metric, Registry};
-use redirector_cdni::base::lock;
+use redirector_cdni::base::{lock, name::Name};
 use redirector_datapath::FastPath;
-use redirector_routing::config::Config;
+use redirector_routing::{compiler::Explanation, config::Config};
 use tokio::sync::{mpsc, oneshot, watch};
 
-use self::updater::Request;
 pub use self::{
     reloads::{PerConfig, Tasks},
     reports::{DnsCounters, Reports},
     snapshot::{Draft, Snapshot},
 };
+use self::{reports::GuardReport, updater::Request};
 
 /// Changes that may wait for the compiler; further callers wait for room.
 const QUEUE: usize = 1024;
@@ -44,8 +45,12 @@ pub struct Live {
 
 /// Why a change was not applied. The table is as it was.
 #[derive(Clone, Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Refusal(String);
+#[error("{cause}")]
+pub struct Refusal {
+    cause: String,
+    /// The table could be made, but its caller would not have it.
+    pub is_objection: bool,
+}
 
 impl Live {
     /// Starts the thread that applies changes. XDP is not yet attached.
@@ -74,6 +79,18 @@ impl Live {
     /// The current snapshot, to keep across an `await`.
     pub fn snapshot(&self) -> Arc<Snapshot> {
         self.current.load_full()
+    }
+
+    /// Why a client gets what it gets, with the versions that might have given it something else.
+    pub fn explain(&self, name: &Name, address: IpAddr) -> anyhow::Result<Explanation> {
+        let snapshot = self.snapshot();
+        let mut explanation = snapshot.explain(name, address)?;
+        for name in snapshot.config.dcdns.iter().map(|dcdn| &dcdn.name) {
+            let holds = self.reports.dcdn(name).guard.get().map(GuardReport::holds);
+            let holds = holds.into_iter().flatten();
+            (explanation.holds).extend(holds.map(|hold| format!("dCDN {name}: {hold}")));
+        }
+        Ok(explanation)
     }
 
     /// Announces each new snapshot's generation. After a reload, its `config` is another `Arc`.
@@ -115,11 +132,24 @@ impl Live {
         &self,
         change: impl Fn(&mut Draft) -> anyhow::Result<()> + Send + 'static,
     ) -> Result<(), Refusal> {
-        let stopped = || Refusal("the router is stopping".into());
+        self.update_unless(change, |_, _| None).await
+    }
+
+    /// Like [`Self::try_update`]. `objection` sees the old snapshot and the new, before that is live.
+    pub async fn update_unless(
+        &self,
+        change: impl Fn(&mut Draft) -> anyhow::Result<()> + Send + 'static,
+        objection: impl Fn(&Snapshot, &Snapshot) -> Option<String> + Send + 'static,
+    ) -> Result<(), Refusal> {
+        let stopped = || Refusal {
+            cause: "the router is stopping".into(),
+            is_objection: false,
+        };
         let (done, outcome) = oneshot::channel();
         self.requests
             .send(Request {
                 change: Box::new(change),
+                objection: Box::new(objection),
                 done,
             })
             .await

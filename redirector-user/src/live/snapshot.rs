@@ -1,13 +1,20 @@
 //! One consistent state of the router, and the draft that the next is made from.
 
-use std::{hash::BuildHasher, net::IpAddr, ops::Deref, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    hash::BuildHasher,
+    net::IpAddr,
+    ops::Deref,
+    sync::{Arc, Mutex, OnceLock},
+};
 
-use redirector_cdni::base::name::Name;
+use redirector_cdni::base::{lock, name::Name};
 use redirector_common::{DCDN_SLOTS, cookie::Secrets, rate_limit::RateLimit};
 use redirector_datapath::Plan;
 use redirector_routing::{
     compiler::{self, CompileCache, Explanation, Inputs, Slots},
     config::Config,
+    reach::{Offered, Reach},
     table::Table,
     zone::Zones,
 };
@@ -32,6 +39,9 @@ pub struct Snapshot {
     draft: Draft,
     cache: CompileCache,
     rate_limit_seed: u64,
+    /// By dCDN. Both are measured when first asked for, which keeps them out of the time to go live.
+    offered: Mutex<BTreeMap<String, Arc<Offered>>>,
+    reach: OnceLock<BTreeMap<String, Reach>>,
 }
 
 impl Draft {
@@ -90,7 +100,27 @@ impl Snapshot {
                 .map(|limit| limit.parameters(rate_limit_seed)),
             draft,
             rate_limit_seed,
+            offered: Mutex::default(),
+            reach: OnceLock::new(),
         })
+    }
+
+    /// What a dCDN offers each host, if it is configured.
+    pub fn offered(&self, dcdn: &str) -> Option<Arc<Offered>> {
+        let mut known = lock(&self.offered);
+        if !known.contains_key(dcdn) {
+            let survey = self.cache.survey(&self.config, &self.zones, &self.inputs);
+            known.insert(dcdn.to_owned(), Arc::new(survey.ok()?.offered(dcdn)?));
+        }
+        known.get(dcdn).cloned()
+    }
+
+    pub fn reach(&self, dcdn: &str) -> Reach {
+        let all = self.reach.get_or_init(|| {
+            let survey = self.cache.survey(&self.config, &self.zones, &self.inputs);
+            survey.map(|survey| survey.reach()).unwrap_or_default()
+        });
+        all.get(dcdn).copied().unwrap_or_default()
     }
 
     pub fn explain(&self, name: &Name, address: IpAddr) -> anyhow::Result<Explanation> {

@@ -8,12 +8,18 @@ use std::{
 use redirector_cdni::base::lock;
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Draft, Live, QUEUE, Refusal};
+use super::{Draft, Live, QUEUE, Refusal, Snapshot};
 
 type Change = dyn Fn(&mut Draft) -> anyhow::Result<()> + Send;
+type Objection = dyn Fn(&Snapshot, &Snapshot) -> Option<String> + Send;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Objected(String);
 
 pub struct Request {
     pub change: Box<Change>,
+    pub objection: Box<Objection>,
     pub done: oneshot::Sender<Result<(), Refusal>>,
 }
 
@@ -31,9 +37,10 @@ pub fn spawn(live: &Arc<Live>, mut queue: mpsc::Receiver<Request>) -> std::io::R
                     apply(&live, std::slice::from_ref(&request))
                 };
                 // The caller may have stopped waiting.
-                let _ = request
-                    .done
-                    .send(outcome.map_err(|cause| Refusal(format!("{cause:#}"))));
+                let _ = request.done.send(outcome.map_err(|cause| Refusal {
+                    cause: format!("{cause:#}"),
+                    is_objection: cause.is::<Objected>(),
+                }));
             }
             live.fast_path.settle();
             *lock(&live.updating_since) = None;
@@ -53,6 +60,9 @@ fn apply(live: &Live, requests: &[Request]) -> anyhow::Result<()> {
         (request.change)(&mut draft)?;
     }
     let new = Arc::new(old.next(draft)?);
+    if let Some(reason) = requests.iter().find_map(|it| (it.objection)(&old, &new)) {
+        return Err(Objected(reason).into());
+    }
     live.fast_path.apply(new.plan())?;
     let known: foldhash::HashSet<_> = old.table.warnings.iter().collect();
     for warning in new

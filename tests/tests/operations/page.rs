@@ -135,6 +135,37 @@ fn the_page_shows_health_ucdns_and_the_fleet() -> Result<()> {
     Ok(())
 }
 
+#[test]
+fn the_page_shows_coverage_a_hold_and_a_dcdn_that_takes_nobody() -> Result<()> {
+    let mut site = Site::new("guard = {}\n[[dcdn]]\nname = 'idle'\nfci.file = 'idle.json'")?;
+    site.router
+        .write("idle.json", fci::advertisement([fci::withdrawal()]))?;
+    site.router.start()?;
+    site.router
+        .write("a.json", fci::advertisement([fci::redirect("all.example")]))?;
+    site.router.reload()?;
+
+    let browser = Browser::start(&site.link.server)?;
+    browser.open(&site.url("/"))?;
+    browser.wait_for_text(
+        "#dcdns li:first-child .coverage",
+        "offers 65,536, wins 65,536",
+    )?;
+    browser.wait_for_text("#dcdns li:first-child .badge.warn", "held")?;
+    browser.wait_for_text("#dcdns li:first-child p.bad", "max-gain")?;
+    browser.wait_for_text("#dcdns li:nth-child(2) .badge", "empty")?;
+    browser.wait_for_text("#dcdns li:nth-child(2) .coverage", "takes nobody")?;
+    browser.fill("#host", HOST)?;
+    browser.fill("#address", "198.18.1.1")?;
+    browser.click("#explain button")?;
+    browser.wait_for_text("#explanation .bad", "is held")?;
+    for (width, scheme) in [(1200, "light"), (360, "dark")] {
+        view(&browser, "guard", width, scheme)?;
+    }
+    assert_eq!(browser.errors()?, json!([]));
+    Ok(())
+}
+
 /// Checks that the page fits the width, and takes a screenshot.
 fn view(browser: &Browser, name: &str, width: u32, scheme: &str) -> Result<()> {
     browser.emulate(width, scheme)?;

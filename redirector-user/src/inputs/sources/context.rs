@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::raw::Source;
 use crate::live::{Live, state::Store};
 
 pub struct Context {
@@ -9,6 +10,15 @@ pub struct Context {
     pub store: Store,
     /// Held while a dCDN's record is written, as its old and new source may overlap.
     pub disk: tokio::sync::Mutex<()>,
+}
+
+impl Context {
+    /// Whether a dCDN still has this source.
+    pub fn is_configured(&self, name: &str, source: &Source) -> bool {
+        let current = self.live.current();
+        let configured = current.config.dcdn(name).and_then(|dcdn| Source::of(dcdn));
+        configured.as_ref() == Some(source)
+    }
 }
 
 /// Runs work that parses or waits for the disk, away from the threads that serve sockets.

@@ -27,6 +27,15 @@ pub enum Origin {
     Pushed,
     /// The fleet's record. It is passed over if one with a later serial is live.
     Fleet { serial: u64, checked: u64 },
+    /// The operator's choice. Like the fleet's record, it is past the guard.
+    Decided,
+}
+
+/// What became of a valid delivery.
+pub enum Taken {
+    Live,
+    /// The reason is fit to send to the peer.
+    Held(String),
 }
 
 /// Why a delivery was not taken.

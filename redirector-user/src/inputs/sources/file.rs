@@ -25,7 +25,7 @@ pub async fn follow(intake: &Arc<Intake>, path: &Path) {
 }
 
 /// The start leaves the storing of what it read to us, and the file may have changed since.
-async fn catch_up(intake: &Arc<Intake>, path: &Path) -> anyhow::Result<()> {
+pub async fn catch_up(intake: &Arc<Intake>, path: &Path) -> anyhow::Result<()> {
     let (source, path) = (intake.source.clone(), path.to_owned());
     let read = move || read_bytes(&path).map(|bytes| RawAdvertisement::new(source, bytes));
     let raw = blocking(read).await?;
@@ -35,15 +35,17 @@ async fn catch_up(intake: &Arc<Intake>, path: &Path) -> anyhow::Result<()> {
     {
         intake.store_later(raw.clone());
     }
-    Ok(intake
+    intake
         .take(Delivery::Labelled(raw), Origin::Followed)
-        .await?)
+        .await?;
+    Ok(())
 }
 
 async fn take_change(intake: &Arc<Intake>, path: &Path) -> anyhow::Result<()> {
     let path = path.to_owned();
     let bytes = blocking(move || read_bytes(&path)).await?;
-    Ok(intake
+    intake
         .take(Delivery::Bytes(bytes), Origin::Followed)
-        .await?)
+        .await?;
+    Ok(())
 }

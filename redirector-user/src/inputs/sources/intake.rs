@@ -10,24 +10,28 @@ use redirector_cdni::{
     base::lock,
     fci::{self, Advertisement},
 };
-use redirector_routing::config::dcdn::Dcdn;
+use redirector_routing::config::{dcdn::Dcdn, guard::Guard};
 use tokio::sync::{MutexGuard, Notify};
 
 use super::{
     age::{self, CHECKS, Check},
     context::{Context, blocking, to_the_end},
-    delivery::{Deferred, Delivery, Origin, Step, Untaken, ready},
+    delivery::{Deferred, Delivery, Origin, Step, Taken, Untaken, ready},
+    guard::{Aside, Ledger, Ruling},
     raw::{ADVERTISEMENTS, Label, RawAdvertisement, Source, SourceKind, as_text, now, printable},
     report::Report,
 };
-use crate::live::state::Staged;
+use crate::live::{Draft, Refusal, Snapshot, state::Staged};
 
 pub struct Intake {
     pub name: String,
     pub source: Source,
     pub context: Arc<Context>,
+    pub ledger: Arc<Ledger>,
+    /// Held from judging a delivery or taking a command until its outcome is in force. It comes before `turn`.
+    pub gate: tokio::sync::Mutex<()>,
     /// Held from the start of a change until `state` tells of it.
-    turn: tokio::sync::Mutex<()>,
+    pub turn: tokio::sync::Mutex<()>,
     state: Mutex<State>,
     /// The newest version that waits for the disk.
     unwritten: Mutex<Option<RawAdvertisement>>,
@@ -53,8 +57,10 @@ impl Intake {
     pub fn new(context: &Arc<Context>, name: &str, source: Source) -> Arc<Self> {
         Arc::new(Self {
             name: name.to_owned(),
+            ledger: Ledger::open(context, name, &source),
             source,
             context: Arc::clone(context),
+            gate: tokio::sync::Mutex::default(),
             turn: tokio::sync::Mutex::default(),
             state: Mutex::default(),
             unwritten: Mutex::default(),
@@ -96,6 +102,15 @@ impl Intake {
             let in_use = blocking(move || intake.stored_as(in_table?)).await;
             lock(&self.state).in_use = in_use;
         }
+        // What an earlier release stored has no history yet, and a crash may have cut one short.
+        let version = self.in_use().map(|in_use| in_use.label.version);
+        if let Some(version) = version.filter(|version| !self.ledger.is_live(version)) {
+            let intake = Arc::clone(self);
+            let stored = blocking(move || intake.stored()).await;
+            if let Some(raw) = stored.filter(|raw| raw.label.version == version) {
+                self.ledger.enter(raw, None).await;
+            }
+        }
         self.change(|_| ());
         news
     }
@@ -121,45 +136,131 @@ impl Intake {
         lock(&self.state).in_use.clone()
     }
 
+    pub fn version(&self) -> Option<String> {
+        Some(self.in_use()?.label.version)
+    }
+
     pub fn errors(&self) -> u64 {
         lock(&self.state).errors
     }
 
-    /// The one way in: read, compile and switch, report, store.
-    pub async fn take(self: &Arc<Self>, delivery: Delivery, origin: Origin) -> Result<(), Untaken> {
-        let (advertisement, mut raw) = self.read(delivery).await?;
+    /// The one way in: read, guard, compile and switch, report, store.
+    pub async fn take(
+        self: &Arc<Self>,
+        delivery: Delivery,
+        origin: Origin,
+    ) -> Result<Taken, Untaken> {
+        let (advertisement, raw) = self.read(delivery).await?;
         let intake = Arc::clone(self);
         to_the_end(async move {
-            let _turn = intake.turn.lock().await;
-            let in_use = intake.in_use().map_or(0, |in_use| in_use.label.serial);
-            if matches!(origin, Origin::Fleet { serial, .. } if serial < in_use) {
-                return Ok(());
+            if matches!(origin, Origin::Fleet { .. } | Origin::Decided) {
+                intake.go_live(advertisement, raw, origin, None).await?;
+                return Ok(Taken::Live);
             }
-
-            // Up to here nothing has changed, and until the turn ends nothing else will.
-            let (checked, staged) = match origin {
-                Origin::Followed => (now(), None),
-                Origin::Fleet { checked, .. } => (checked, None),
-                Origin::Pushed => {
-                    let pushed = blocking(raw).await;
-                    raw = ready(pushed.clone());
-                    (pushed.label.updated, Some(intake.stage(pushed).await?))
-                }
+            let (_gate, ledger) = (intake.gate.lock().await, &intake.ledger);
+            let (aside, raw) = intake.screen(&ledger.ruling(), &advertisement, raw).await;
+            let kept_out = match aside {
+                Some(aside) => Some((aside, raw)),
+                None => (intake.go_live(advertisement, raw, origin, ledger.guard())).await?,
             };
-            let switched = intake.switch(advertisement, checked).await;
-            let advertisement = switched.map_err(Step::Compile.failed())?;
-            let raw = blocking(raw).await;
-            let is_new = intake.note_live(&raw.label, advertisement, checked);
-            if let Some((staged, _disk)) = staged {
-                blocking(|| staged.commit())
-                    .await
-                    .map_err(Step::Store.failed())?;
-            } else if is_new {
-                intake.store_later(raw);
+            let Some((aside, raw)) = kept_out else {
+                ledger.amend(Ruling::lift);
+                return Ok(Taken::Live);
+            };
+            let (raw, live) = (blocking(raw).await, intake.version().unwrap_or_default());
+            ledger.amend(|ruling| ruling.set_aside(&live, &raw.label, &aside));
+            ledger.keep(raw);
+            // The peer is there, so `max-age` does not end what serves in its place.
+            intake.confirm(now());
+            if matches!(origin, Origin::Pushed) {
+                ledger.store().await.map_err(Step::Store.failed())?;
             }
-            Ok(())
+            Ok(Taken::Held(aside.reason()))
         })
         .await
+    }
+
+    /// What keeps a delivery out before it is compiled. Nothing keeps out a first one.
+    pub async fn screen(
+        &self,
+        ruling: &Ruling,
+        advertisement: &Arc<Advertisement>,
+        mut raw: Deferred,
+    ) -> (Option<Aside>, Deferred) {
+        let Some(in_use) = self.in_use() else {
+            return (None, raw);
+        };
+        let (ruling, mut label) = (ruling.in_force(Some(&in_use.label.version)), None);
+        if !ruling.is_empty() {
+            let labelled = blocking(raw).await;
+            (label, raw) = (Some(labelled.label.clone()), ready(labelled));
+        }
+        let step = (&*in_use.advertisement, advertisement);
+        (self.ledger.screen(&ruling, label.as_ref(), step).await, raw)
+    }
+
+    /// Gives the version back if the guard objects to its table.
+    async fn go_live(
+        self: &Arc<Self>,
+        advertisement: Arc<Advertisement>,
+        mut raw: Deferred,
+        origin: Origin,
+        guard: Option<Guard>,
+    ) -> Result<Option<(Aside, Deferred)>, Untaken> {
+        let _turn = self.turn.lock().await;
+        let in_use = self.in_use().map_or(0, |in_use| in_use.label.serial);
+        if matches!(origin, Origin::Fleet { serial, .. } if serial < in_use) {
+            return Ok(None);
+        }
+
+        // Up to here nothing has changed, and until the turn ends nothing else will.
+        let (checked, staged) = match origin {
+            Origin::Followed | Origin::Decided => (now(), None),
+            Origin::Fleet { checked, .. } => (checked, None),
+            Origin::Pushed => {
+                let pushed = blocking(raw).await;
+                raw = ready(pushed.clone());
+                (pushed.label.updated, Some(self.stage(pushed).await?))
+            }
+        };
+        let before = self.entered_table();
+        let advertisement = match self.switch(advertisement, checked, guard).await {
+            Err(cause)
+                if cause
+                    .downcast_ref()
+                    .is_some_and(|it: &Refusal| it.is_objection) =>
+            {
+                return Ok(Some((self.ledger.hold(cause.to_string()), raw)));
+            }
+            switched => switched.map_err(Step::Compile.failed())?,
+        };
+        let raw = blocking(raw).await;
+        let is_new = self.note_live(&raw.label, advertisement, checked);
+        if is_new && staged.is_none() {
+            self.store_later(raw.clone());
+        }
+        if !self.ledger.is_live(&raw.label.version) {
+            self.ledger.enter(raw, before).await;
+        }
+        if let Some((staged, _disk)) = staged {
+            let committed = blocking(|| staged.commit()).await;
+            committed.map_err(Step::Store.failed())?;
+        }
+        Ok(None)
+    }
+
+    /// The current snapshot, unless a start or a reload has put in it a file that the ledger has yet to see.
+    fn entered_table(&self) -> Option<Arc<Snapshot>> {
+        let (in_use, current) = (self.in_use()?, self.context.live.snapshot());
+        let in_table = current
+            .inputs
+            .dcdns
+            .get(&self.name)?
+            .advertisement
+            .as_ref()?;
+        let is_entered = Arc::ptr_eq(in_table, &in_use.advertisement)
+            && self.ledger.is_live(&in_use.label.version);
+        is_entered.then_some(current)
     }
 
     /// The first step of [`Self::take`], which changes nothing.
@@ -231,7 +332,9 @@ impl Intake {
             let turn = self.turn.lock().await;
             let in_use = self.in_use();
             if let Some(in_use) = in_use.clone()
-                && let Err(cause) = self.switch(in_use.advertisement, in_use.checked).await
+                && let Err(cause) = self
+                    .switch(in_use.advertisement, in_use.checked, None)
+                    .await
             {
                 self.fail(&cause);
             }
@@ -256,6 +359,7 @@ impl Intake {
         &self,
         advertisement: Arc<Advertisement>,
         checked: u64,
+        guard: Option<Guard>,
     ) -> anyhow::Result<Arc<Advertisement>> {
         let (name, source) = (self.name.clone(), self.source.clone());
         let equal = |old: &Arc<_>| Arc::ptr_eq(old, &advertisement) || *old == advertisement;
@@ -273,15 +377,17 @@ impl Intake {
         };
         let advertisement = unchanged.unwrap_or(advertisement);
         let installed = Arc::clone(&advertisement);
-        let update = self.context.live.try_update(move |draft| {
+        let change = move |draft: &mut Draft| {
             let configured = draft.config.dcdn(&name).and_then(|dcdn| Source::of(dcdn));
             ensure!(configured.as_ref() == Some(&source), "its source changed");
             let state = draft.inputs.dcdn(&name);
             state.advertisement = Some(Arc::clone(&advertisement));
             age::set_retired(state, retired);
             Ok(())
-        });
-        update.await?;
+        };
+        let ledger = Arc::clone(&self.ledger);
+        let objection = move |old: &Snapshot, new: &Snapshot| ledger.judge(old, new, guard?);
+        self.context.live.update_unless(change, objection).await?;
         Ok(installed)
     }
 
@@ -308,15 +414,21 @@ impl Intake {
             return;
         }
         let intake = Arc::clone(self);
-        tokio::spawn(async move {
-            let _disk = intake.context.disk.lock().await;
-            let raw = lock(&intake.unwritten).take();
-            if let Some(RawAdvertisement { label, body }) = raw.filter(|_| intake.is_configured()) {
-                let (store, name) = (intake.context.store.clone(), intake.name.clone());
-                let write = move || store.write(ADVERTISEMENTS, &name, &label, &body);
-                intake.note_write(blocking(write).await);
-            }
-        });
+        // A failure is a standing warning.
+        tokio::spawn(async move { drop(intake.store_now().await) });
+    }
+
+    /// Returns once no version waits for the disk.
+    pub async fn store_now(&self) -> anyhow::Result<()> {
+        let _disk = self.context.disk.lock().await;
+        let raw = lock(&self.unwritten).take();
+        let Some(RawAdvertisement { label, body }) = raw.filter(|_| self.is_configured()) else {
+            return Ok(());
+        };
+        let (store, name) = (self.context.store.clone(), self.name.clone());
+        let written = blocking(move || store.write(ADVERTISEMENTS, &name, &label, &body)).await;
+        self.note_write(&written);
+        written
     }
 
     async fn store_check(self: &Arc<Self>, version: String, checked: u64) {
@@ -330,11 +442,11 @@ impl Intake {
                 .write(CHECKS, &intake.name, &check, &[])
         };
         if let failure @ Err(_) = blocking(write).await {
-            self.note_write(failure);
+            self.note_write(&failure);
         }
     }
 
-    fn note_write(&self, outcome: anyhow::Result<()>) {
+    fn note_write(&self, outcome: &anyhow::Result<()>) {
         let (reports, subject) = (&self.context.live.reports, format!("stored {}", self.name));
         match outcome {
             Ok(()) => reports.clear_warning(&subject),
@@ -361,9 +473,7 @@ impl Intake {
     }
 
     fn is_configured(&self) -> bool {
-        let current = self.context.live.current();
-        let source = current.config.dcdn(&self.name).and_then(|d| Source::of(d));
-        source.as_ref() == Some(&self.source)
+        self.context.is_configured(&self.name, &self.source)
     }
 
     pub fn is_file(&self) -> bool {

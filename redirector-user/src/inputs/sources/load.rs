@@ -11,7 +11,7 @@ use redirector_routing::{
 };
 
 use super::{
-    age, drains, geo,
+    age, drains, geo, guard,
     raw::{Label, RawAdvertisement, Source, now, printable},
     report::Report,
     shared,
@@ -172,6 +172,13 @@ impl Loader<'_> {
         let file = self.dcdn.fci.as_ref().and_then(|fci| fci.file.as_deref());
         let before = state.advertisement.clone().unwrap_or_default();
         let (found, error) = match file.map(|path| read_file(path, &source, &before)) {
+            // Its intake judges the file, and until then the last good version serves.
+            Some(Ok(found)) if self.is_gated(&source) => {
+                if self.is_running(state, &source) {
+                    return Ok(());
+                }
+                (self.stored(&source).or(Some(found)), None)
+            }
             Some(Ok(found)) => (Some(found), None),
             Some(Err(cause)) if strict => return Err(cause.context(source)),
             Some(Err(cause)) => (self.stored(&source), Some(printable(&format!("{cause:#}")))),
@@ -185,6 +192,11 @@ impl Loader<'_> {
         }
         self.put(state, found);
         Ok(())
+    }
+
+    fn is_gated(&self, source: &Source) -> bool {
+        self.purpose != Purpose::Check
+            && guard::is_gated(self.dcdn, source, self.store, self.reports)
     }
 
     fn is_running(&self, state: &DcdnState, source: &Source) -> bool {

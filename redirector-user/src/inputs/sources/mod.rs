@@ -9,6 +9,7 @@ mod delivery;
 mod drains;
 mod file;
 mod geo;
+mod guard;
 mod intake;
 mod load;
 mod metrics;
@@ -16,6 +17,7 @@ mod peer;
 mod push;
 mod raw;
 mod report;
+mod review;
 mod shared;
 mod supervisor;
 
@@ -27,11 +29,15 @@ use std::{
 use anyhow::{Context as _, ensure};
 use redirector_routing::config::Config;
 
-pub use self::load::{Purpose, load, merge, screen};
 use self::{
     context::Context,
     drains::{Drain, Drains},
     supervisor::{Destination, Running},
+};
+pub use self::{
+    delivery::Taken,
+    load::{Purpose, load, merge, screen},
+    review::{Decided, Diff, History},
 };
 pub use crate::inputs::fleet::FleetStatus;
 use crate::{

@@ -6,7 +6,7 @@ use redirector_cdni::base::text::TextError;
 use super::{
     Sources,
     context::blocking,
-    delivery::{Delivery, Origin, Step, Untaken},
+    delivery::{Delivery, Origin, Step, Taken, Untaken},
     raw::{RawAdvertisement, SourceKind, printable},
     shared::is_outage,
     supervisor::Destination,
@@ -42,9 +42,9 @@ impl PushError {
 }
 
 impl Sources {
-    /// Replaces a dCDN's advertisement, and returns once it is stored and live. The caller has
+    /// Replaces a dCDN's advertisement, and returns once it is stored, and live or held. The caller has
     /// authenticated the peer. The body may be gzipped.
-    pub async fn push(&self, dcdn: &str, body: Vec<u8>) -> Result<(), PushError> {
+    pub async fn push(&self, dcdn: &str, body: Vec<u8>) -> Result<Taken, PushError> {
         let destination = self.destination(dcdn).await;
         let destination =
             destination.filter(|destination| destination.intake.source.kind == SourceKind::Push);

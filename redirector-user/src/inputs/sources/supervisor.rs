@@ -6,6 +6,7 @@ use redirector_cdni::base::lock;
 use redirector_routing::config::{
     Config,
     dcdn::{Dcdn, Fci},
+    guard::Guard,
     tls::Access,
 };
 
@@ -35,10 +36,15 @@ pub struct Running {
     geo: Tasks<Vec<PathBuf>>,
 }
 
-type Settings = (Option<Source>, Option<Fci>, Access);
+type Settings = (Option<Source>, Option<Fci>, Access, Option<Guard>);
 
 fn settings(dcdn: &Dcdn) -> Settings {
-    (Source::of(dcdn), dcdn.fci.clone(), dcdn.access())
+    (
+        Source::of(dcdn),
+        dcdn.fci.clone(),
+        dcdn.access(),
+        dcdn.guard,
+    )
 }
 
 impl Sources {
@@ -66,7 +72,7 @@ impl Sources {
     }
 
     /// Starts and stops tasks to match the configuration. Unchanged sources run on undisturbed.
-    async fn follow_config(&self) -> Arc<Config> {
+    pub(super) async fn follow_config(&self) -> Arc<Config> {
         let running = &mut *self.running.lock().await;
         let config = Arc::clone(&self.context.live.current().config);
         if (running.config.as_ref()).is_some_and(|old| Arc::ptr_eq(old, &config)) {
@@ -82,6 +88,7 @@ impl Sources {
             let keep = source.as_ref() == Some(&destination.intake.source);
             if !keep {
                 Report::withdraw(&self.context.live.reports, name);
+                destination.intake.ledger.withdraw();
             }
             keep
         });
@@ -125,7 +132,10 @@ impl Sources {
         async move {
             let advertisements = async {
                 if let Some(destination) = &destination {
-                    destination.follow(&dcdn).await;
+                    tokio::join!(
+                        destination.follow(&dcdn),
+                        destination.intake.ledger.keep_stored()
+                    );
                 }
             };
             let drain = async {
@@ -161,6 +171,11 @@ impl Destination {
                 tokio::time::sleep(shared.fleet.beat()).await;
             }
         };
-        tokio::join!(intake.watch_age(dcdn), shared.follow(), take_turns);
+        tokio::join!(
+            intake.watch_age(dcdn),
+            shared.follow(),
+            shared.rulings.follow(),
+            take_turns
+        );
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::posted::Posted;
+use super::{guard::GuardReport, posted::Posted};
 
 /// Members of a dCDN's object in `status --json`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -12,6 +12,8 @@ use super::posted::Posted;
 pub struct DcdnReports {
     #[serde(skip_serializing_if = "Posted::is_never")]
     pub source: Posted<SourceReport>,
+    #[serde(skip_serializing_if = "Posted::is_never")]
+    pub guard: Posted<GuardReport>,
     #[serde(skip_serializing_if = "Posted::is_never")]
     pub health: Posted<HealthReport>,
     #[serde(skip_serializing_if = "Posted::is_never")]

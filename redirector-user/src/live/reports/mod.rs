@@ -2,6 +2,7 @@
 
 mod counters;
 mod dcdn;
+mod guard;
 mod posted;
 mod router;
 
@@ -9,7 +10,7 @@ use std::{collections::BTreeMap, sync::Mutex};
 
 use redirector_cdni::base::lock;
 
-pub use self::{counters::DnsCounters, dcdn::*, posted::AsSent, router::*};
+pub use self::{counters::DnsCounters, dcdn::*, guard::*, posted::AsSent, router::*};
 
 #[derive(Default)]
 pub struct Reports {

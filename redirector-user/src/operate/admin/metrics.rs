@@ -22,12 +22,13 @@ use crate::{
     transport::server::{Response, reply, text},
 };
 
-const STATES: [State; 5] = [
+const STATES: [State; 6] = [
     State::Active,
     State::Drained,
     State::Waiting,
     State::Unhealthy,
     State::Restrained,
+    State::Empty,
 ];
 
 pub fn scrape(live: &Live, vitals: &Vitals) -> Response {
@@ -35,6 +36,7 @@ pub fn scrape(live: &Live, vitals: &Vitals) -> Response {
     families.agent(&status, vitals);
     families.queries(&status);
     families.dcdns(&status);
+    families.coverage(&status);
     families.table(&status);
     families.xdp(&status, live.current().config.xdp.trie_entries);
 
@@ -115,6 +117,27 @@ impl Families {
             for state in STATES {
                 let labels = [("dcdn", &dcdn.name), ("state", &state.to_string())];
                 states.add(labels, (dcdn.state == state).into());
+            }
+        }
+    }
+
+    fn coverage(&mut self, status: &Status) {
+        let addresses = self.gauge(
+            "dcdn_addresses",
+            "Addresses that a dCDN offers to take, or wins",
+        );
+        for dcdn in &status.dcdns {
+            let (name, coverage) = (dcdn.name.as_str(), dcdn.coverage.unwrap_or_default());
+            for (kind, it) in [("offered", coverage.offered), ("won", coverage.won)] {
+                for (family, count) in [("ipv4", it.ipv4 as f64), ("ipv6", it.ipv6 as f64)] {
+                    addresses.add([("dcdn", name), ("kind", kind), ("family", family)], count);
+                }
+            }
+        }
+        let guards = self.gauge("dcdn_guard", "Whether a dCDN has a version in a state");
+        for dcdn in &status.dcdns {
+            for (state, is) in dcdn.reports.guard.get().iter().flat_map(|it| it.states()) {
+                guards.add([("dcdn", dcdn.name.as_str()), ("state", state)], is.into());
             }
         }
     }
@@ -238,7 +261,9 @@ impl Collector for Families {
                     MetricType::Counter => {
                         series.encode_counter::<NoLabelSet, _, u64>(&(*value as u64), None)
                     }
-                    _ if value.fract() == 0.0 => series.encode_gauge(&(*value as u64)),
+                    _ if value.fract() == 0.0 && *value < 1e18 => {
+                        series.encode_gauge(&(*value as u64))
+                    }
                     _ => series.encode_gauge(value),
                 }?;
             }

@@ -184,7 +184,7 @@ fn explain(live: &Live, query: &str) -> anyhow::Result<Explanation> {
     };
     let name: Name = field("host")?.trim().parse().context("host")?;
     let client: Prefix = field("address")?.trim().parse().context("address")?;
-    live.snapshot().explain(&name, from_bits(client.first()))
+    live.explain(&name, from_bits(client.first()))
 }
 
 fn json_reply(value: &impl Serialize) -> Response {

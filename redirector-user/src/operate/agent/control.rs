@@ -11,7 +11,7 @@ use std::{
 };
 
 use anyhow::{Context, anyhow};
-use redirector_cdni::base::name::Name;
+use redirector_cdni::base::{name::Name, text::MAX_DOCUMENT};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Value, to_value};
 use tokio::{
@@ -34,10 +34,33 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 pub enum Request {
     Status,
     FleetStatus,
-    Explain { name: Name, address: IpAddr },
+    Explain {
+        name: Name,
+        address: IpAddr,
+    },
     Reload,
-    Drain { name: String, drained: bool },
-    Tail { sample: u32 },
+    Drain {
+        name: String,
+        drained: bool,
+    },
+    Tail {
+        sample: u32,
+    },
+    /// A document of this length follows the line.
+    Diff {
+        dcdn: String,
+        length: Option<usize>,
+    },
+    History {
+        dcdn: String,
+    },
+    Accept {
+        dcdn: String,
+    },
+    Rollback {
+        dcdn: String,
+        to: Option<String>,
+    },
 }
 
 impl Request {
@@ -45,8 +68,12 @@ impl Request {
     fn patience(&self) -> Option<Duration> {
         match self {
             Self::Tail { .. } => None,
-            Self::Reload | Self::Drain { .. } => Some(Duration::from_secs(600)),
-            Self::Status | Self::FleetStatus | Self::Explain { .. } => {
+            Self::Reload
+            | Self::Drain { .. }
+            | Self::Diff { .. }
+            | Self::Accept { .. }
+            | Self::Rollback { .. } => Some(Duration::from_secs(600)),
+            Self::Status | Self::FleetStatus | Self::Explain { .. } | Self::History { .. } => {
                 Some(Duration::from_secs(30))
             }
         }
@@ -65,8 +92,18 @@ impl Client {
         })
     }
 
-    pub fn ask<T: DeserializeOwned>(mut self, request: &Request) -> anyhow::Result<T> {
+    pub fn ask<T: DeserializeOwned>(self, request: &Request) -> anyhow::Result<T> {
+        self.ask_with(request, &[])
+    }
+
+    pub fn ask_with<T: DeserializeOwned>(
+        mut self,
+        request: &Request,
+        body: &[u8],
+    ) -> anyhow::Result<T> {
         self.send(request)?;
+        // An agent that will not read it says why.
+        let _ = self.0.get_mut().write_all(body);
         self.receive()
     }
 
@@ -125,9 +162,21 @@ async fn converse(mut stream: UnixStream, agent: &Agent) -> io::Result<()> {
                 }
             }
         }
-        Ok(request) => answer(request, agent)
-            .await
-            .map_err(|cause| format!("{cause:#}")),
+        Ok(request) => {
+            let mut body = Vec::new();
+            if let Request::Diff {
+                length: Some(length),
+                ..
+            } = request
+            {
+                // One byte more than a document may have gets it refused.
+                body.resize(length.min(MAX_DOCUMENT + 1), 0);
+                reader.get_mut().set_limit(body.len() as u64);
+                tokio::time::timeout(REQUEST_TIMEOUT, reader.read_exact(&mut body)).await??;
+            }
+            let answered = answer(request, body, agent).await;
+            answered.map_err(|cause| format!("{cause:#}"))
+        }
         Err(cause) => Err(format!(
             "the agent does not know this request; restart it ({cause})"
         )),
@@ -135,18 +184,24 @@ async fn converse(mut stream: UnixStream, agent: &Agent) -> io::Result<()> {
     writer.write_all(&line(&reply)).await
 }
 
-async fn answer(request: Request, agent: &Agent) -> anyhow::Result<Value> {
+async fn answer(request: Request, body: Vec<u8>, agent: &Agent) -> anyhow::Result<Value> {
     let live = Arc::clone(&agent.live);
     Ok(match request {
         Request::Status => to_value(spawn_blocking(move || Status::of(&live)).await?)?,
         Request::FleetStatus => to_value(agent.sources.fleet_status().await?)?,
         Request::Explain { name, address } => {
-            to_value(spawn_blocking(move || live.snapshot().explain(&name, address)).await??)?
+            to_value(spawn_blocking(move || live.explain(&name, address)).await??)?
         }
         Request::Reload => to_value(agent.reload().await?)?,
         Request::Drain { name, drained } => {
             to_value(agent.sources.set_drained(&name, drained).await?)?
         }
+        Request::Diff { dcdn, length } => {
+            to_value(agent.sources.diff(&dcdn, length.map(|_| body)).await?)?
+        }
+        Request::History { dcdn } => to_value(agent.sources.history(&dcdn).await?)?,
+        Request::Accept { dcdn } => to_value(agent.sources.accept(&dcdn).await?)?,
+        Request::Rollback { dcdn, to } => to_value(agent.sources.rollback(&dcdn, to).await?)?,
         // A stream, which the caller handles.
         Request::Tail { .. } => Value::Null,
     })

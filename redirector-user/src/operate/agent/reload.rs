@@ -72,6 +72,7 @@ impl Agent {
         let (before, read, keys) = self.live.prepare(read).await?;
         let change = move |draft: &mut Draft| load::merge(draft, &before, &read);
         self.live.update(change).await?;
+        self.sources.catch_up().await;
         Ok(keys)
     }
 }

@@ -129,7 +129,7 @@ fn offline(config: &Path, purpose: Purpose) -> anyhow::Result<Offline> {
     })
 }
 
-fn connect(config: &Path) -> anyhow::Result<Client> {
+pub fn connect(config: &Path) -> anyhow::Result<Client> {
     Client::connect(&Places::load(config)?.state_dir)
 }
 

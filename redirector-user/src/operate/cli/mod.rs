@@ -8,6 +8,7 @@ mod output;
 mod package_files;
 mod peer;
 mod progress;
+mod review;
 
 use std::{
     num::NonZeroU32,
@@ -82,6 +83,8 @@ enum Command {
         /// Its name in the configuration
         name: String,
     },
+    #[command(flatten)]
+    Review(review::Command),
     /// Show live queries, which tcpdump cannot see when XDP answers them
     Tail {
         /// Show one query in this many
@@ -118,6 +121,7 @@ pub fn run() -> ExitCode {
         Command::Reload(output) => commands::reload(&config, output),
         Command::Drain { name } => commands::drain(&config, name, true),
         Command::Undrain { name } => commands::drain(&config, name, false),
+        Command::Review(command) => review::run(&config, command),
         Command::Tail {
             sample,
             count,

@@ -5,7 +5,10 @@ mod text;
 use std::collections::BTreeMap;
 
 use redirector_datapath::Report;
-use redirector_routing::table::Table;
+use redirector_routing::{
+    reach::{Addresses, Reach},
+    table::Table,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::live::{
@@ -62,6 +65,9 @@ pub struct Dcdn {
     pub drained: bool,
     pub surrogate: bool,
     pub redirect_targets: usize,
+    /// An agent of an earlier release has none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub coverage: Option<Reach>,
     /// Why it gets less than its share, somewhere.
     pub restraints: Vec<String>,
     /// DNS answers that named it.
@@ -82,6 +88,8 @@ pub enum State {
     Unhealthy,
     /// It is over a limit, or its advertisement is too old.
     Restrained,
+    /// It has no target for any client of any host.
+    Empty,
 }
 
 impl Status {
@@ -107,6 +115,8 @@ impl Status {
             let restraints: Vec<_> = restraints
                 .map(|restraint| restraint.reason.clone())
                 .collect();
+            let coverage = snapshot.reach(&dcdn.name);
+            let is_empty = coverage.offered == Addresses::default() && !dcdn.surrogate;
             Dcdn {
                 name: dcdn.name.clone(),
                 state: match () {
@@ -114,6 +124,7 @@ impl Status {
                     () if state.advertisement.is_none() && dcdn.fci.is_some() => State::Waiting,
                     () if !state.unhealthy.is_empty() => State::Unhealthy,
                     () if !restraints.is_empty() => State::Restrained,
+                    () if is_empty => State::Empty,
                     () => State::Active,
                 },
                 priority: dcdn.priority,
@@ -123,6 +134,7 @@ impl Status {
                 redirect_targets: state
                     .advertisement
                     .map_or(0, |advertisement| advertisement.redirect_targets.len()),
+                coverage: Some(coverage),
                 restraints,
                 answers: snapshot
                     .slots

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, fmt, time::Duration};
 
+use redirector_routing::reach::Reach;
 use serde::Serialize;
 
 use super::{Dcdn, State, Status, TableSize};
@@ -61,6 +62,9 @@ impl fmt::Display for Status {
                 "{name:width$}  {state:10}  {priority:>8}  {weight:>6}  {answers:>11}  {}",
                 source(dcdn, self.time)
             )?;
+            if let Some(Reach { offered, won }) = dcdn.coverage {
+                writeln!(f, "{:width$}  offers {offered}; wins {won}", "")?;
+            }
             for problem in dcdn.restraints.iter().chain(&dcdn.reports.errors()) {
                 writeln!(f, "{:width$}  {problem}", "")?;
             }

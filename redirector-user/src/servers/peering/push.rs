@@ -7,7 +7,7 @@ use http::{HeaderValue, StatusCode, header};
 use redirector_cdni::base::{lock, text::MAX_DOCUMENT};
 
 use crate::{
-    inputs::sources::Sources,
+    inputs::sources::{Sources, Taken},
     transport::server::{Connection, Request, Response, read_body, text},
 };
 
@@ -27,7 +27,7 @@ impl Pushes {
         }
     }
 
-    /// Answers 200 only once the advertisement is stored and live.
+    /// Answers 200 only once the advertisement is stored and live, and 202 once it is stored and held.
     pub async fn take(&self, dcdn: &str, request: Request, connection: &Connection) -> Response {
         let turn = connection.excusing(self.turn(dcdn).lock_owned()).await;
         let body = match read_body(request.into_body(), MAX_DOCUMENT, connection).await {
@@ -41,7 +41,11 @@ impl Pushes {
             sources.push(&dcdn, body).await
         });
         let mut response = match connection.excusing(pushed).await {
-            Ok(Ok(())) => text(StatusCode::OK, "the advertisement is live"),
+            Ok(Ok(Taken::Live)) => text(StatusCode::OK, "the advertisement is live"),
+            Ok(Ok(Taken::Held(reason))) => text(
+                StatusCode::ACCEPTED,
+                format_args!("the advertisement is held: {reason}"),
+            ),
             Ok(Err(error)) => text(error.status(), error),
             Err(_) => text(StatusCode::SERVICE_UNAVAILABLE, "the router is stopping"),
         };

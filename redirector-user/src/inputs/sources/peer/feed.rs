@@ -102,7 +102,11 @@ impl<'a> Feed<'a> {
     pub async fn deliver(&self, delivery: Delivery) -> anyhow::Result<()> {
         match self.lease {
             Some(lease) => lease.publish(delivery).await,
-            None => Ok(self.intake.take(delivery, Origin::Followed).await?),
+            None => Ok(self
+                .intake
+                .take(delivery, Origin::Followed)
+                .await
+                .map(drop)?),
         }
     }
 

@@ -7,18 +7,20 @@ use std::{
 
 use anyhow::{Context, ensure};
 use redirector_cdni::{base::lock, fci::Advertisement};
+use redirector_routing::config::guard::Guard;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{is_outage, next_serial, stagger};
+use super::{is_outage, next_serial, ruling::Rulings, stagger};
 use crate::{
     inputs::{
         fleet::{self, Fleet, Watch},
         sources::{
             context::blocking,
-            delivery::{Delivery, Origin, Step, Untaken, ready},
+            delivery::{Delivery, Origin, Step, Taken, Untaken, ready},
+            guard::{Aside, Ruling},
             intake::Intake,
-            raw::{Label, RawAdvertisement, version_of},
+            raw::{Label, RawAdvertisement, now, version_of},
         },
     },
     live::Draft,
@@ -26,6 +28,7 @@ use crate::{
 };
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(3600);
+const NO_LEASE: &str = "another node has the lease";
 
 /// The lease is in the same record as the version, so that one compare-and-swap both proves the
 /// lease and publishes. A node that has lost it cannot write, however long it was paused.
@@ -66,6 +69,7 @@ pub struct Shared {
     pub fleet: Arc<Fleet>,
     pub intake: Arc<Intake>,
     pub key: String,
+    pub rulings: Rulings,
     /// Held while this node publishes, so that it does not download its own version.
     publishing: tokio::sync::Mutex<()>,
     swept: Mutex<Option<Instant>>,
@@ -74,6 +78,11 @@ pub struct Shared {
 impl Entry {
     fn serial(&self) -> u64 {
         self.published.as_ref().map_or(0, |it| it.label.serial)
+    }
+
+    /// Whether a writer has the lease, or needs none.
+    fn admits(&self, term: Option<u64>) -> bool {
+        term.is_none() || self.holder.as_ref().map(|holder| holder.term) == term
     }
 
     fn lacks(&self, serial: u64) -> bool {
@@ -90,6 +99,11 @@ impl Shared {
             fleet: Arc::clone(fleet),
             intake: Arc::clone(intake),
             key: fleet::key(&["advertisement", &intake.name, &source[..8]]),
+            rulings: Rulings {
+                fleet: Arc::clone(fleet),
+                ledger: Arc::clone(&intake.ledger),
+                key: fleet::key(&["ruling", &intake.name, &source[..8]]),
+            },
             publishing: tokio::sync::Mutex::default(),
             swept: Mutex::default(),
         })
@@ -99,42 +113,120 @@ impl Shared {
         self.fleet.watch(&self.key)
     }
 
-    /// Returns once a version is in JetStream and live here. With a term, only its holder can.
+    /// Returns once a version is in JetStream, and live here or held. With a term, only its holder can.
+    ///
+    /// The node that publishes is the one that judges, so that all nodes serve the same.
     pub async fn publish(
         self: &Arc<Self>,
         delivery: Delivery,
         term: Option<u64>,
-    ) -> Result<(), Untaken> {
+    ) -> Result<Taken, Untaken> {
+        let (intake, outage) = (&self.intake, |cause: fleet::Error| {
+            Step::Store.failed()(cause.into())
+        });
+        let (advertisement, raw) = intake.read(delivery).await?;
+        let (_gate, guard) = (intake.gate.lock().await, intake.ledger.guard());
+        let ruling = self.rulings.read().await.map_err(outage)?;
+        if guard.is_some() || !ruling.is_empty() {
+            // One that cannot catch up judges by what it has.
+            self.catch_up().await.map_err(outage)?;
+        }
+        let (mut aside, raw) = intake.screen(&ruling, &advertisement, raw).await;
+        let raw = blocking(raw).await;
+        if aside.is_none() {
+            aside = self.rehearse(&advertisement, guard).await?;
+        }
+        let Some(aside) = aside else {
+            self.put_live(advertisement, raw, term).await?;
+            // A ruling that stays counts no more, as its version is not live.
+            if !ruling.is_empty() {
+                self.rulings.amend(Ruling::lift).await.map_err(outage)?;
+            }
+            return Ok(Taken::Live);
+        };
+        // The peer is there, so `max-age` does not end what serves in its place.
+        let vouch = self.fleet.modify(&self.key, |entry: Option<Entry>| {
+            let entry = Some(entry.unwrap_or_default()).filter(|it| it.admits(term))?;
+            let (checked, error) = (now(), None);
+            Some(Entry {
+                checked,
+                error,
+                ..entry
+            })
+        });
+        let vouched = vouch.await.map_err(outage)?;
+        vouched.context(NO_LEASE).map_err(Step::Store.failed())?;
+        let live = intake.version().unwrap_or_default();
+        (self.rulings.set_aside(&live, raw, &aside).await).map_err(outage)?;
+        Ok(Taken::Held(aside.reason()))
+    }
+
+    /// Publishes the operator's choice, past the guard.
+    pub async fn impose(self: &Arc<Self>, delivery: Delivery) -> Result<(), Untaken> {
         let (advertisement, raw) = self.intake.read(delivery).await?;
-        let mut raw = blocking(raw).await;
-        let rehearsed = self.rehearse(&advertisement).await;
-        rehearsed.map_err(Step::Compile.failed())?;
+        self.rehearse(&advertisement, None).await?;
+        self.put_live(advertisement, blocking(raw).await, None)
+            .await
+    }
+
+    /// Waits, for up to a lease, until this node serves the fleet's version. Tells whether it does.
+    pub async fn catch_up(&self) -> Result<bool, fleet::Error> {
+        let serial = match self.fleet.read::<Entry>(&self.key).await {
+            Err(fleet::Error::Damaged(_)) => 0,
+            entry => entry?.unwrap_or_default().serial(),
+        };
+        let caught_up = async {
+            while self.intake.in_use().map_or(0, |it| it.label.serial.max(1)) < serial {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+            drop(self.intake.turn.lock().await);
+        };
+        Ok((tokio::time::timeout(self.fleet.lease(), caught_up).await).is_ok())
+    }
+
+    async fn put_live(
+        self: &Arc<Self>,
+        advertisement: Arc<Advertisement>,
+        mut raw: RawAdvertisement,
+        term: Option<u64>,
+    ) -> Result<(), Untaken> {
         let _publishing = self.publishing.lock().await;
         let own = self.intake.in_use().map_or(0, |in_use| in_use.label.serial);
         let replaced = self.replace(&raw, |entry| {
-            let holder = entry.holder.as_ref().map(|holder| holder.term);
-            (term.is_none() || holder == term).then(|| next_serial(entry.serial().max(own)))
+            (entry.admits(term)).then(|| next_serial(entry.serial().max(own)))
         });
-        let replaced = async { replaced.await?.context("another node has the lease") };
+        let replaced = async { replaced.await?.context(NO_LEASE) };
         let serial = replaced.await.map_err(Step::Store.failed())?;
         raw.label.serial = serial;
         let checked = raw.label.updated;
         let delivery = Delivery::Parsed(advertisement, ready(raw));
-        self.intake
-            .take(delivery, Origin::Fleet { serial, checked })
-            .await
+        let taken = self
+            .intake
+            .take(delivery, Origin::Fleet { serial, checked });
+        taken.await.map(drop)
     }
 
-    /// Compiles a table with the advertisement, as one that cannot be must not reach the fleet.
-    async fn rehearse(&self, advertisement: &Arc<Advertisement>) -> anyhow::Result<()> {
+    /// Compiles a table with the advertisement, as one that cannot be, or that the guard objects to,
+    /// must not reach the fleet.
+    async fn rehearse(
+        &self,
+        advertisement: &Arc<Advertisement>,
+        guard: Option<Guard>,
+    ) -> Result<Option<Aside>, Untaken> {
         let current = self.intake.context.live.snapshot();
         let mut draft = Draft::clone(&current);
         let state = draft.inputs.dcdn(&self.intake.name);
         if state.advertisement.as_ref() == Some(advertisement) {
-            return Ok(());
+            return Ok(None);
         }
         state.advertisement = Some(Arc::clone(advertisement));
-        blocking(move || current.next(draft).map(drop)).await
+        let ledger = Arc::clone(&self.intake.ledger);
+        let judge = move || {
+            let next = current.next(draft).map_err(Step::Compile.failed())?;
+            let reason = guard.and_then(|guard| ledger.judge(&current, &next, guard));
+            Ok(reason.map(|reason| ledger.hold(reason)))
+        };
+        blocking(judge).await
     }
 
     /// Uploads a version and names it in the record, if `serial` gives it one.
@@ -290,7 +382,8 @@ impl Shared {
         let (tag, serial) = (label.tag.clone(), label.serial);
         let raw = RawAdvertisement { label, body }.tagged(tag);
         let origin = Origin::Fleet { serial, checked };
-        Ok(self.intake.take(Delivery::Labelled(raw), origin).await?)
+        self.intake.take(Delivery::Labelled(raw), origin).await?;
+        Ok(())
     }
 
     /// Puts this node's stored version in the record, if that lacks it.

@@ -112,7 +112,16 @@ impl Lease {
             let renewal = self.write(|entry| {
                 let News { vouched, error, .. } = self.news.borrow().clone();
                 let published = entry.published.as_ref().map(|it| &it.label.version);
-                if let Some((_, at)) = vouched.filter(|(version, _)| Some(version) == published) {
+                // A peer that is there keeps the version that serves in place of its own.
+                let ruling = self
+                    .shared
+                    .intake
+                    .ledger
+                    .ruling()
+                    .in_force(published.map(String::as_str));
+                let stands =
+                    |(it, _): &(String, u64)| Some(it) == published || ruling.sets_aside(it);
+                if let Some((_, at)) = vouched.filter(stands) {
                     entry.checked = at.max(entry.checked);
                 }
                 entry.error = error;

@@ -7,6 +7,7 @@ mod advertisement;
 pub mod cookie;
 pub mod drain;
 mod lease;
+mod ruling;
 pub mod status;
 
 use std::time::{Duration, SystemTime};

@@ -6,7 +6,7 @@ const TIMEOUT_MS = 10000;
 const WINDOW = 10;
 const MOST_WARNINGS = 100;
 const MOST_PROBLEMS = 5;
-const TONES = { active: 'good', drained: 'quiet', waiting: 'warn', restrained: 'warn', unhealthy: 'bad' };
+const TONES = { active: 'good', drained: 'quiet', waiting: 'warn', restrained: 'warn', empty: 'warn', unhealthy: 'bad' };
 
 const byId = (id) => document.getElementById(id);
 const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
@@ -195,9 +195,10 @@ function showTraffic(status, uptime) {
   };
   const row = (dcdn) => element(
     'li', '',
-    title(dcdn.name, badge(dcdn.state, TONES[dcdn.state])),
+    title(dcdn.name, badge(dcdn.state, TONES[dcdn.state]), dcdn.guard?.held && badge('held', 'warn')),
     ...traffic(dcdn.name),
     element('p', 'quiet', describe(dcdn, status.time)),
+    element('p', 'quiet coverage', reach(dcdn.coverage)),
     ...problems(dcdn).map((problem) => element('p', 'bad', problem)),
   );
   const ordered = [...status.dcdns].sort((a, b) => a.priority - b.priority);
@@ -209,7 +210,13 @@ function httpRedirects({ http }, name) {
   return http && Object.hasOwn(http.redirects, name) ? http.redirects[name] : 0;
 }
 
-const title = (name, state) => element('div', 'name', element('b', '', name), state);
+const title = (name, ...states) => element('div', 'name', element('b', '', name), ...states);
+
+function reach({ offered, won }) {
+  const amount = (count) => (count < 1e10 ? whole(count) : count.toExponential(2).replace('+', ''));
+  const family = (key, label) => +offered[key] > 0 && `${label}: offers ${amount(+offered[key])}, wins ${amount(+won[key])}`;
+  return dotted(family('ipv4', 'IPv4 addresses'), family('ipv6', 'IPv6 addresses')) || 'takes nobody';
+}
 
 function describe({ source, health, capacity, ...dcdn }, now) {
   return dotted(
@@ -224,14 +231,20 @@ function describe({ source, health, capacity, ...dcdn }, now) {
   );
 }
 
-// What restrains it, and each `error` that any part of the router reports of it.
+// What is held or restrains it, and each `error` that any part of the router reports of it.
 function problems(dcdn) {
   const errors = (value) => {
     if (value === null || typeof value !== 'object') return [];
     const own = typeof value.error === 'string' ? [[value.target, value.error].filter(Boolean).join(': ')] : [];
     return [...own, ...Object.values(value).flatMap(errors)];
   };
-  const all = [...dcdn.restraints, ...errors(dcdn)];
+  const { held, exceeded, 'rolled-back': rolledBack } = dcdn.guard ?? {};
+  const guard = [
+    held && `version ${held.version} is held: ${held.reason}`,
+    rolledBack && `version ${rolledBack} is rolled back`,
+    exceeded && `live although ${exceeded}`,
+  ];
+  const all = [...guard.filter(Boolean), ...dcdn.restraints, ...errors(dcdn)];
   const more = all.length - MOST_PROBLEMS;
   return more > 1 ? [...all.slice(0, MOST_PROBLEMS), `and ${more} more`] : all;
 }
@@ -294,10 +307,11 @@ function reasoning(label, { answers, scope, dcdns, 'ecs-ignored': ecsIgnored }) 
 byId('explain').addEventListener('submit', async (event) => {
   event.preventDefault();
   try {
-    const { dns, http, https } = await get(`page/explain?${new URLSearchParams(new FormData(event.target))}`);
+    const { dns, http, https, holds } = await get(`page/explain?${new URLSearchParams(new FormData(event.target))}`);
     const web = JSON.stringify(http) === JSON.stringify(https) ? { 'HTTP and HTTPS': http } : { HTTP: http, HTTPS: https };
     const parts = Object.entries({ DNS: dns, ...web });
-    fill('explanation', ...parts.map(([label, part]) => part && reasoning(label, part)));
+    const notes = holds.map((hold) => element('p', 'bad', hold));
+    fill('explanation', ...parts.map(([label, part]) => part && reasoning(label, part)), ...notes);
   } catch (error) {
     fill('explanation', element('p', 'bad', error.message));
   }

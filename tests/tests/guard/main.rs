@@ -1,0 +1,8 @@
+//! Coverage, the guard, and the commands on a dCDN's versions.
+
+mod coverage;
+mod fleet;
+mod holds;
+mod site;
+mod targets;
+mod versions;
