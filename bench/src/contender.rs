@@ -35,6 +35,9 @@ pub enum Contender {
     /// In the recursion section only
     #[value(hide = true)]
     Recursive,
+    /// In the guard section only
+    #[value(hide = true)]
+    Guarded,
     /// Like `Indexed`, but the binary of --against
     #[value(hide = true)]
     OtherBuild,
@@ -61,6 +64,7 @@ impl Contender {
             Self::QueryLog => "redirector, query log",
             Self::RouteCheck => "redirector, route check",
             Self::OtherBuild => "redirector, the other build",
+            Self::Guarded => "redirector, guard",
             Self::Nginx => "nginx",
             Self::Recursive => "redirector, cached from a dCDN",
         }
@@ -121,6 +125,9 @@ impl Contender {
             text += "token-file = 'peer.token'\n";
         } else {
             text += "fci = { file = \"world.json\" }\n";
+        }
+        if self == Self::Guarded {
+            text += "guard = {}\n";
         }
         for host in &workload.hosts {
             let default = Table::DEFAULT_TARGET;

@@ -4,6 +4,7 @@ mod compare;
 mod control;
 mod features;
 mod fleet;
+mod guard;
 mod http;
 mod latency;
 mod recursion;
@@ -46,6 +47,11 @@ pub const ALL: &[Section] = &[
         name: "control",
         title: "Start-up, changes and memory",
         run: control::run,
+    },
+    Section {
+        name: "guard",
+        title: "The guard and `diff`",
+        run: guard::run,
     },
     Section {
         name: "http",
