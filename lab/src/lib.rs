@@ -33,7 +33,7 @@
 //!
 //! | For | Use |
 //! |---|---|
-//! | Hosts | [`Netns`]; [`Link`] for a server and a client; [`Bridge`] for more; [`veth`]; [`xdp`]; [`Kernel`] for QEMU |
+//! | Hosts | [`Netns`]; [`Link`] for a server and a client; [`Bridge`] for more; [`veth`]; [`xdp`]; [`Qemu`] with a [`Kernel`] |
 //! | The product | [`Router`], [`binary`], [`Bpffs`] |
 //! | Other programs | [`Process`], [`output`], [`scratch_dir`], [`free_port`], [`wait_until`] |
 //! | Asking | [`dns::Query`], [`dns::Client`], [`dns::Reply`]; [`frame`] for raw Ethernet |
@@ -48,6 +48,7 @@ pub mod peers;
 pub mod xdp;
 
 mod cargo;
+mod debian;
 mod files;
 mod janitor;
 mod kernel;
@@ -55,6 +56,7 @@ mod netns;
 mod network;
 mod ports;
 mod process;
+mod qemu;
 mod router;
 mod tables;
 mod tls;
@@ -62,12 +64,13 @@ mod wait;
 
 pub use cargo::{binary, build_binary, cargo, workspace, xtask};
 pub use files::{Bpffs, gzip, replace_file, scratch_dir};
-pub use kernel::Kernel;
+pub use kernel::{Build, Kernel};
 pub use netns::Netns;
 pub use network::{Bridge, Host, Link, veth};
 pub use nix::sys::signal::Signal;
 pub use ports::free_port;
 pub use process::{Process, keep_logs_quiet, output};
+pub use qemu::{Machine, Qemu};
 pub use router::Router;
 pub use tables::{Model, Table, address_in, is_private};
 pub use tls::{Authority, Identity};

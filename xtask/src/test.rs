@@ -4,9 +4,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use nix::unistd::geteuid;
-use redirector_lab::{Kernel, build_binary, cargo, output, workspace};
+use redirector_lab::{Build, Kernel, Qemu, build_binary, cargo, output, workspace};
 use serde_json::Value;
 
 use crate::{build, shell};
@@ -23,12 +23,18 @@ const PACKAGES: [&str; 7] = [
 ];
 /// The test target that reads `--data`.
 const WORLD: &str = "world";
+/// The guests' kernels, and those that `--wide` adds.
+const KERNELS: [Build; 3] = [Build::OLDEST_6_1, Build::OLDEST_6_12, Build::REALTIME_6_1];
+const WIDE_KERNELS: [Build; 3] = [Build::NEWEST_6_1, Build::NEWEST_6_12, Build::REALTIME_6_18];
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Run only the test of the checked-in object on Linux 6.1, under QEMU
-    #[arg(long, conflicts_with = "data")]
+    /// Run only the tests of the checked-in object on Debian's kernels, under QEMU
+    #[arg(long)]
     vm: bool,
+    /// With --vm: also the newest kernels, the world table, and 500,000 queries under PREEMPT_RT
+    #[arg(long, requires_all = ["vm", "data"])]
+    wide: bool,
     /// Also check against real data: a folder with world.fci.json.gz, its geofeed and mmdb/
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
@@ -38,10 +44,14 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<()> {
+    let data = options.data.as_ref().map(|dir| {
+        fs::canonicalize(dir).with_context(|| format!("cannot find --data {}", dir.display()))
+    });
+    let data = data.transpose()?;
     if options.vm {
-        run_vm(options)
+        run_vm(options, data)
     } else {
-        run_all(options)
+        run_all(options, data)
     }
 }
 
@@ -54,9 +64,13 @@ pub fn binary(name: &str) -> Result<PathBuf> {
     )
 }
 
-fn run_vm(options: &Options) -> Result<()> {
+fn run_vm(options: &Options, data: Option<PathBuf>) -> Result<()> {
+    ensure!(
+        options.wide || data.is_none(),
+        "with --vm, only the tests of --wide read --data: add --wide"
+    );
     shell::install(&["lab", "vm"])?;
-    fetch_kernel()?;
+    fetch_guests(&KERNELS)?;
     let mut command = cargo_test(redirector_lab::binary()?);
     command.args([
         "--package",
@@ -66,16 +80,18 @@ fn run_vm(options: &Options) -> Result<()> {
         "--",
         "--nocapture",
     ]);
+    if let Some(data) = data {
+        fetch_guests(&WIDE_KERNELS)?;
+        command
+            .env("REDIRECTOR_DATA", data)
+            .arg("--include-ignored");
+    }
     shell::run(command.args(&options.arguments))
 }
 
-fn run_all(options: &Options) -> Result<()> {
-    let data = options.data.as_ref().map(|dir| {
-        fs::canonicalize(dir).with_context(|| format!("cannot find --data {}", dir.display()))
-    });
-    let data = data.transpose()?;
+fn run_all(options: &Options, data: Option<PathBuf>) -> Result<()> {
     shell::install(&package_lists()?)?;
-    fetch_kernel()?;
+    fetch_guests(&[&KERNELS[..], &[Build::CLOUD]].concat())?;
     build::run(&build::Options { check: true })?;
 
     let router = binary("redirector")?;
@@ -112,11 +128,17 @@ fn cargo_test(router: &Path) -> Command {
 }
 
 /// Done here, so that the files belong to the user.
-fn fetch_kernel() -> Result<()> {
-    if Kernel::fetch().is_err() {
-        eprintln!("Updating Debian's package lists, to find the guest's kernel");
+fn fetch_guests(kernels: &[Build]) -> Result<()> {
+    let fetch = || {
+        for build in kernels {
+            Kernel::fetch(*build)?;
+        }
+        Qemu::with_igb()
+    };
+    if fetch().is_err() {
+        eprintln!("Updating Debian's package lists, to find the guests' kernels");
         shell::run(shell::as_root("apt-get").args(["-qq", "update"]))?;
-        Kernel::fetch()?;
+        fetch()?;
     }
     Ok(())
 }

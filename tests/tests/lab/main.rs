@@ -1,14 +1,17 @@
 //! The harness itself: other tests are only as good as its model and its cleaning.
 
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::Command;
+use std::thread;
 
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 use redirector_lab::dns::{Client, Query};
 use redirector_lab::peers::{self, Setup};
-use redirector_lab::{Bridge, Link, Model, Process, Signal, Table, is_private, wait_until};
+use redirector_lab::{Bridge, Link, Model, Process, Signal, Table, is_private, wait_until, xdp};
 
 #[test]
 fn model_gives_the_widest_uniform_scope() -> Result<()> {
@@ -42,6 +45,32 @@ fn synthetic_tables_are_repeatable_disjoint_and_public() {
     for pair in table.routes.windows(2) {
         assert!(pair[0].0.broadcast() < pair[1].0.network(), "{pair:?}");
     }
+}
+
+#[test]
+fn the_peers_program_can_make_way_and_passes_bulk_tcp_in_jumbo_frames() -> Result<()> {
+    let link = Link::new()?;
+    for end in [&link.server, &link.client] {
+        end.ip("link set eth0 mtu 9000")?;
+    }
+    let has_program = || anyhow::Ok(link.client.ip("link show eth0")?.contains("prog/xdp"));
+    assert!(has_program()?);
+    xdp::detach(&link.client, "eth0")?;
+    assert!(!has_program()?);
+    xdp::pass_all(&link.client, "eth0")?;
+    assert!(has_program()?);
+
+    let address = (Link::SERVER_V4, 80);
+    let listener = link.server.enter(|| Ok(TcpListener::bind(address)?))?;
+    let mut client = link.client.enter(|| Ok(TcpStream::connect(address)?))?;
+    let (mut sent, mut received) = (vec![0; 4 << 20], Vec::new());
+    fastrand::Rng::with_seed(1).fill(&mut sent);
+    thread::scope(|scope| {
+        scope.spawn(|| listener.accept()?.0.write_all(&sent));
+        client.read_to_end(&mut received)
+    })?;
+    assert!(received == sent);
+    Ok(())
 }
 
 #[test]

@@ -1,169 +1,161 @@
-//! A QEMU guest with a virtio NIC, whose tap device is in a namespace of its own.
+//! A QEMU guest that runs from an initramfs, with its tap devices in a namespace of their own.
 
 use std::fs;
-use std::io::{BufRead, BufReader, Write};
 use std::net::IpAddr;
-use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use redirector_lab::dns::Client;
-use redirector_lab::{Kernel, Link, Netns, Process, output, replace_file, scratch_dir};
-use tempfile::TempDir;
+use redirector_lab::{Build, Kernel, Machine, Netns, Qemu, output, replace_file, scratch_dir};
 
-/// Emulation is slow, the verifier most of all.
-const PATIENCE: Duration = Duration::from_secs(300);
-const TAP_MAC: &str = "02:00:00:00:00:02";
-/// Native XDP on virtio needs the guest's receive offloads off.
-const NIC: &str = "virtio-net-pci,netdev=tap,romfile=,\
-                   guest_csum=off,guest_tso4=off,guest_tso6=off,guest_ecn=off,guest_ufo=off";
+/// BusyBox has the rest. Its shell prefers its own `ip`, so `init.sh` has a function for this one.
+const TOOLS: [&str; 4] = [
+    "/bin/ip",
+    "/sbin/ethtool",
+    "/usr/bin/chrt",
+    "/usr/bin/socat",
+];
 
-/// It has the addresses of a [`Link`]'s server, and the namespace has those of the client.
+/// What a guest is made of.
+pub struct Plan {
+    pub build: Build,
+    pub qemu: Qemu,
+    /// The virtio NIC `ethN` leads to `tapN`. They have the addresses of [`addresses`].
+    pub taps: u8,
+    /// More options for QEMU.
+    pub devices: String,
+    pub modules: &'static [&'static str],
+    /// For `/test`, where the shell starts.
+    pub files: Vec<(String, Vec<u8>)>,
+}
+
+impl Plan {
+    pub fn new(build: Build) -> Self {
+        Self {
+            build,
+            qemu: Qemu::INSTALLED,
+            taps: 1,
+            devices: String::new(),
+            modules: &[],
+            files: Vec::new(),
+        }
+    }
+
+    pub fn file(&mut self, name: &str, content: impl Into<Vec<u8>>) {
+        self.files.push((name.to_owned(), content.into()));
+    }
+}
+
+pub const GUEST: u8 = 53;
+pub const HOST: u8 = 2;
+
+/// The IPv4 and the IPv6 address of [`GUEST`] or [`HOST`] on a tap's link.
+pub fn addresses(tap: u8, end: u8) -> [String; 2] {
+    let v4 = ["192.0.2", "198.51.100"][usize::from(tap)];
+    [format!("{v4}.{end}"), format!("2001:db8:0:{tap}::{end}")]
+}
+
 pub struct Guest {
-    shell: BufReader<UnixStream>,
-    qemu: Process,
+    machine: Machine,
     pub netns: Netns,
-    _dir: TempDir,
+    /// What `uname -r` says.
+    pub release: String,
 }
 
 impl Guest {
-    /// Boots with `redirector` on the path, and `files` in `/test`.
-    pub fn boot(files: &[(String, String)]) -> Result<Self> {
-        let (kernel, dir) = (Kernel::fetch()?, scratch_dir()?);
-        write_initramfs(dir.path(), &kernel, files)?;
+    /// Boots with `redirector` on the path. The default routes lead to `tap0`.
+    pub fn boot(plan: &Plan) -> Result<Self> {
+        let (kernel, dir) = (Kernel::fetch(plan.build)?, scratch_dir()?);
+        write_initramfs(dir.path(), &kernel, plan)?;
 
         let netns = Netns::new("guest")?;
-        netns.ip("tuntap add tap0 mode tap")?;
-        netns.ip(&format!("link set tap0 address {TAP_MAC} up"))?;
-        netns.ip(&format!("address add {}/24 dev tap0", Link::CLIENT_V4))?;
-        netns.ip(&format!(
-            "address add {}/64 dev tap0 nodad",
-            Link::CLIENT_V6
-        ))?;
-
-        let mut qemu = netns.command("qemu-system-x86_64");
-        qemu.args([
-            "-accel",
-            "tcg",
-            "-m",
-            "1024",
-            "-nodefaults",
-            "-display",
-            "none",
-            "-no-reboot",
-        ])
-        .arg("-kernel")
-        .arg(kernel.image())
-        .args([
-            "-initrd",
-            "initramfs",
-            "-append",
-            "console=ttyS0 quiet panic=-1 mitigations=off",
-        ])
-        .args([
-            "-serial",
-            "stdio",
-            "-serial",
-            "unix:shell,server=on,wait=on",
-        ])
-        .args([
-            "-netdev",
-            "tap,id=tap,ifname=tap0,script=no,downscript=no",
-            "-device",
-            NIC,
-        ])
-        .current_dir(&dir);
-        let mut qemu = Process::spawn("QEMU", &mut qemu)?;
-        let shell = qemu.wait_ready(|| Ok(UnixStream::connect(dir.path().join("shell"))?))?;
-        shell.set_read_timeout(Some(PATIENCE))?;
-
+        let mut options = "-machine q35 -m 1536 -no-reboot -initrd initramfs".to_owned();
+        for tap in 0..plan.taps {
+            let [v4, v6] = addresses(tap, HOST);
+            netns.sh(&format!(
+                "ip tuntap add tap{tap} mode tap; ip link set tap{tap} up
+                 ip address add {v4}/24 dev tap{tap}; ip address add {v6}/64 dev tap{tap} nodad"
+            ))?;
+            options += &format!(
+                " -netdev tap,id=tap{tap},ifname=tap{tap},script=no,downscript=no \
+                 -device {},netdev=tap{tap}",
+                Qemu::VIRTIO_NET
+            );
+        }
+        options = format!("{options} {}", plan.devices);
         let mut guest = Self {
-            shell: BufReader::new(shell),
-            qemu,
+            machine: plan.qemu.boot(&netns, dir, &options, (&kernel, ""))?,
             netns,
-            _dir: dir,
+            release: kernel.release,
         };
-        guest.read_result().context("the guest did not boot")?;
-        guest.set_up_network()?;
+        let release = guest.run("uname -r")?;
+        ensure!(release == guest.release, "the guest runs {release}");
+        guest.set_up_network(plan.taps)?;
         Ok(guest)
     }
 
     /// Runs one line in the guest's shell, which keeps its variables, and returns what it printed.
     pub fn run(&mut self, line: &str) -> Result<String> {
-        writeln!(self.shell.get_mut(), "{line}")?;
-        self.read_result()
-            .with_context(|| format!("in the guest: {line}"))
+        self.machine.run(line)
     }
 
-    pub fn client(&self, server: impl Into<IpAddr>) -> Client {
-        Client::new((server.into(), 53)).inside(&self.netns)
+    /// Asks port 53 of an address from the taps' namespace.
+    pub fn client(&self, server: &str) -> Client {
+        let server: IpAddr = server.parse().expect("an address");
+        Client::new((server, 53)).inside(&self.netns)
     }
 
-    fn set_up_network(&mut self) -> Result<()> {
-        // Forwarding is for the route check, as are the neighbours.
-        self.run("cd /proc/sys/net && echo 0 >ipv6/conf/eth0/accept_dad")?;
-        self.run("echo 1 >ipv4/ip_forward && echo 1 >ipv6/conf/all/forwarding && cd /test")?;
-        self.run("ip link set lo up && ip link set eth0 up")?;
-        self.run(&format!("ip address add {}/24 dev eth0", Link::SERVER_V4))?;
-        self.run(&format!("ip address add {}/64 dev eth0", Link::SERVER_V6))?;
-        for client in [Link::CLIENT_V4.to_string(), Link::CLIENT_V6.to_string()] {
+    fn set_up_network(&mut self, taps: u8) -> Result<()> {
+        // Forwarding is for the route check.
+        self.run("sysctl -w net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1")?;
+        self.run("echo 0 | tee /proc/sys/net/ipv6/conf/*/accept_dad && ip link set lo up")?;
+        for tap in 0..taps {
+            let [v4, v6] = addresses(tap, GUEST);
             self.run(&format!(
-                "until ping -c 1 -W 1 {client}; do sleep 0.1; done"
+                "ip link set eth{tap} up && ip address add {v4}/24 dev eth{tap} && \
+                 ip address add {v6}/64 dev eth{tap}"
             ))?;
-            self.run(&format!("ip route add default via {client}"))?;
+            for host in addresses(tap, HOST) {
+                self.run(&format!("reach {host}"))?;
+            }
+        }
+        for host in addresses(0, HOST) {
+            self.run(&format!("ip route add default via {host}"))?;
         }
         Ok(())
     }
-
-    fn read_result(&mut self) -> Result<String> {
-        let mut printed = String::new();
-        loop {
-            let mut line = String::new();
-            if !self
-                .shell
-                .read_line(&mut line)
-                .is_ok_and(|length| length > 0)
-            {
-                bail!(
-                    "no more output after:\n{printed}\nThe console:\n{}",
-                    self.qemu.log()
-                );
-            }
-            let Some(status) = line.strip_prefix("@@ ") else {
-                printed += &line;
-                continue;
-            };
-            ensure!(status.trim() == "0", "status {status}{printed}");
-            return Ok(printed.trim().to_owned());
-        }
-    }
 }
 
-fn write_initramfs(dir: &Path, kernel: &Kernel, files: &[(String, String)]) -> Result<()> {
+fn write_initramfs(dir: &Path, kernel: &Kernel, plan: &Plan) -> Result<()> {
     let root = dir.join("root");
-    let copy = |from: &Path, to: &str| {
+    let copy = |from: &Path, to: &Path| {
         let content = fs::read(from).with_context(|| format!("cannot read {}", from.display()))?;
-        replace_file(&root.join(to.trim_start_matches('/')), content)
+        replace_file(&root.join(to), content)
     };
-    let binary = redirector_lab::binary()?;
-    copy(binary, "bin/redirector")?;
-    let libraries = output(Command::new("ldd").arg(binary))?;
-    for library in libraries
-        .split_whitespace()
-        .filter(|word| word.starts_with('/'))
-    {
-        copy(Path::new(library), library)?;
+    let mut programs = TOOLS.map(PathBuf::from).to_vec();
+    programs.push(redirector_lab::binary()?.to_owned());
+    let libraries = output(Command::new("ldd").args(&programs))?;
+    // A line that is not indented names a program.
+    let libraries = libraries.lines().filter(|line| line.starts_with('\t'));
+    for word in libraries.flat_map(str::split_whitespace) {
+        if let Some(inside) = word.strip_prefix('/') {
+            copy(Path::new(word), Path::new(inside))?;
+        }
     }
-    copy(Path::new("/bin/busybox"), "bin/busybox")?;
-    for (order, module) in Kernel::VIRTIO_NET.iter().enumerate() {
-        copy(&kernel.module(module), &format!("modules/{order}.ko"))?;
+    for tool in TOOLS.map(Path::new) {
+        let name = tool.file_name().context("no name")?;
+        copy(tool, &Path::new("sbin").join(name))?;
     }
+    copy(redirector_lab::binary()?, Path::new("bin/redirector"))?;
+    copy(Path::new("/bin/busybox"), Path::new("bin/busybox"))?;
+    let modules = [&["virtio_pci", "virtio_net"], plan.modules].concat();
+    kernel.copy_modules(&modules, &root.join("modules"))?;
     replace_file(&root.join("init"), include_str!("init.sh"))?;
-    for (name, content) in files {
+    for (name, content) in &plan.files {
         replace_file(&root.join("test").join(name), content)?;
     }
     let pack = "chmod -R +x . && find . | cpio --quiet --create --format=newc >../initramfs";
-    output(Command::new("sh").args(["-c", pack]).current_dir(root)).map(drop)
+    output(Command::new("sh").args(["-c", pack]).current_dir(&root))?;
+    Ok(fs::remove_dir_all(root)?)
 }

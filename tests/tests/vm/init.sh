@@ -2,7 +2,8 @@
 # shellcheck shell=sh
 # The guest's first process. It runs each line from the second serial port, and reports its status.
 /bin/busybox --install -s /bin
-mkdir -p /dev /proc /sys /tmp
+mkdir -p /dev /proc /run /sys /tmp /var
+ln -s /run /var/run
 mount -t devtmpfs dev /dev
 mount -t proc proc /proc
 mount -t sysfs sys /sys
@@ -12,6 +13,18 @@ mount -t tmpfs empty /sys/kernel/btf
 for module in /modules/*; do
     insmod "$module"
 done
+cd /test || exit
+
+ip() { /sbin/ip "$@"; }
+
+# Waits until an address answers, by when its neighbour is known.
+reach() {
+    for _ in $(seq 120); do
+        ping -c 1 -W 1 "$@" >/dev/null 2>&1 && return
+        sleep 0.2
+    done
+    return 1
+}
 
 exec </dev/ttyS1 >/dev/ttyS1 2>&1
 stty raw -echo
