@@ -69,10 +69,10 @@ fn check_devices(build: Build, igb: Igb) -> Result<()> {
         passed(guest, "a query whose tag igb strips is passed up");
         Ok(())
     })?;
-    guest.with_agent("route-check.toml", |guest, _| {
+    guest.with_agent("route-check.toml", |guest, status| {
         xdp_answers(guest, &table, &ETHERNET)?;
         passed(guest, "XDP answers with the route check");
-        userspace_serves_tun(guest, &table)?;
+        userspace_serves_tun(guest, &table, &status)?;
         passed(guest, "userspace serves tun");
         Ok(())
     })
@@ -107,7 +107,15 @@ fn settle(guest: &mut Guest, table: &Table, segments: &[Segment]) -> Result<()> 
     Ok(())
 }
 
-fn userspace_serves_tun(guest: &mut Guest, table: &Table) -> Result<()> {
+fn userspace_serves_tun(guest: &mut Guest, table: &Table, status: &Value) -> Result<()> {
+    let warnings = status["warnings"].as_array().context("no warnings")?;
+    let says_so = |warning: &Value| {
+        let warning = warning.to_string();
+        warning.contains("tun0") && warning.contains("Ethernet")
+    };
+    ensure!(warnings.iter().any(says_so), "{warnings:?}");
+    let shown = guest.run("ip link show tun0")?;
+    ensure!(!shown.contains("xdp"), "{shown}");
     TUN.reach(guest)?;
     ask(guest, table, TUN)
 }
