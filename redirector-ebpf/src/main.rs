@@ -65,7 +65,7 @@ fn serve(context: &XdpContext, work: &mut Workspace, counters: &mut Counters) ->
 
     events::note(work, outcome);
     let outcome = guard::limit_passed_up(table, work, outcome);
-    counters.outcomes[outcome as usize % OUTCOME_SLOTS] += 1;
+    counters.outcomes[verifier::opaque(outcome as usize) % OUTCOME_SLOTS] += 1;
     if outcome.is_passed_up() {
         return XDP_PASS;
     }
