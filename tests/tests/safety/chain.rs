@@ -81,17 +81,19 @@ fn the_router_answers_and_the_next_program_gets_the_rest() -> Result<()> {
         shared.site.expect_xdp()?;
         assert!(shared.other_traffic_arrives()?, "an empty slot passes");
 
-        let (client, apex) = (shared.site.link.client_v4(), Query::new("cdn.example"));
+        // Only userspace can refuse a transfer.
+        let transfer = Query::new("cdn.example").qtype(252);
+        let client = shared.site.link.client_v4();
         root.put(NEXT, Verdict::Drop)?;
         shared.site.expect_xdp()?;
         assert!(!shared.other_traffic_arrives()?);
-        assert!(client.clone().timeout(SILENCE).udp(&apex).is_err());
+        assert!(client.clone().timeout(SILENCE).udp(&transfer).is_err());
 
         shared.configure("index = 1", INSIST)?;
         shared.site.router.reload()?;
         shared.site.expect_xdp()?;
         assert!(shared.other_traffic_arrives()?);
-        client.udp(&apex)?;
+        client.udp(&transfer)?;
     }
     Ok(())
 }
