@@ -62,6 +62,11 @@ impl Offer {
             (offer.add_file(path))
                 .with_context(|| format!("cannot use the advertisement {}", path.display()))?;
         }
+        let places = areas.iter().flatten().filter_map(|area| match area {
+            Area::Country(code) | Area::Subdivision(code) => fci::Place::country(code.get(..2)?),
+            _ => None,
+        });
+        (offer.warnings).extend(places.filter_map(|place| place.unknown_country()));
         Ok(offer)
     }
 

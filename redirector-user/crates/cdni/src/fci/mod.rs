@@ -3,6 +3,7 @@
 mod advertisement;
 mod capacity;
 mod cidr;
+mod country;
 mod document;
 mod error;
 mod footprint;

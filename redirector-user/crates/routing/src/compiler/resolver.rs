@@ -192,6 +192,10 @@ impl<'a> Resolver<'a> {
                 "no geo database can resolve {name} footprints, so they match nobody; add one to [geo] databases"
             ));
         }
+        let geo = &self.now.context.geo;
+        let nowhere = (places.iter()).filter(|place| geo.ranges(place).is_none_or(<[_]>::is_empty));
+        let unknown: BTreeSet<_> = nowhere.filter_map(|it| it.unknown_country()).collect();
+        notes.extend(unknown);
         let ranges: Vec<Range> = places
             .iter()
             .filter_map(|place| self.now.context.geo.ranges(place))

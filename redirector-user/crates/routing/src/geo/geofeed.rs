@@ -100,10 +100,12 @@ impl<'a> Feed<'a> {
             Some(&number) => number,
             None => {
                 let (location, understood) = location(codes)?;
-                let location = Some(location);
+                if let Some(fault) = location.country.as_ref().and_then(Place::unknown_country) {
+                    self.warn(format_args!("line {line}: {fault}"));
+                }
                 let number = self.records.number(Record {
-                    asn: None,
-                    location,
+                    location: Some(location),
+                    ..Record::default()
                 });
                 if understood {
                     self.known.insert(codes, number);

@@ -14,6 +14,8 @@ pub struct Record {
     pub asn: Option<Place>,
     /// `None` leaves the location to later databases.
     pub location: Option<Location>,
+    /// The location may be where the AS is registered, so any other comes before it.
+    pub is_of_as: bool,
 }
 
 /// Without a country, the address is known to have no location (RFC 8805 §2.1.2).
@@ -87,18 +89,22 @@ impl Layer {
 }
 
 impl Record {
-    fn over(&self, later: &Self) -> Self {
-        let location = match (&self.location, &later.location) {
+    pub fn over(&self, later: &Self) -> Self {
+        let located = match (&self.location, &later.location) {
+            (None, _) => later,
+            (_, Some(_)) if self.is_of_as && !later.is_of_as => later,
             (Some(ours), Some(theirs))
-                if ours.subdivisions.is_empty() && ours.country == theirs.country =>
+                if ours.subdivisions.is_empty()
+                    && ours.country == theirs.country
+                    && !later.is_of_as =>
             {
-                Some(theirs)
+                later
             }
-            (ours, theirs) => ours.as_ref().or(theirs.as_ref()),
+            _ => self,
         };
         Self {
             asn: self.asn.as_ref().or(later.asn.as_ref()).cloned(),
-            location: location.cloned(),
+            ..located.clone()
         }
     }
 

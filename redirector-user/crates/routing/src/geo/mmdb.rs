@@ -6,7 +6,10 @@ use anyhow::{Context, ensure};
 use foldhash::HashMap;
 use maxminddb::{Reader, WithinOptions};
 use redirector_cdni::{base::prefix::Prefix, fci::Place};
-use serde::{Deserialize, de::DeserializeOwned};
+use serde::{
+    Deserialize,
+    de::{DeserializeOwned, IgnoredAny},
+};
 use serde_json::Value;
 
 use super::layer::{Layer, Location, Record, Records};
@@ -28,6 +31,11 @@ struct Members {
     country: Value,
     country_code: Value,
     subdivisions: Value,
+    region_code: Value,
+    /// These three are only in records that are about a place.
+    continent: Option<IgnoredAny>,
+    continent_code: Option<IgnoredAny>,
+    city: Option<IgnoredAny>,
 }
 
 pub fn has_marker(bytes: &[u8]) -> bool {
@@ -98,17 +106,30 @@ impl Members {
                 .as_str()
                 .filter(|code| !code.eq_ignore_ascii_case("zz"))?;
             let subdivision = |part: &Value| {
-                Place::subdivision(&format!("{code}-{}", part["iso_code"].as_str()?))
+                let part = part.as_str()?;
+                let whole = part.split_once('-');
+                let whole = whole.filter(|(country, _)| country.eq_ignore_ascii_case(code));
+                Place::subdivision(&format!("{code}-{}", whole.map_or(part, |(_, part)| part)))
             };
-            let parts = self.subdivisions.as_array().into_iter().flatten();
+            let nested = self.subdivisions.as_array().into_iter().flatten();
+            let parts = nested.map(|it| &it["iso_code"]).chain([&self.region_code]);
             Some(Location {
                 country: Some(Place::country(code)?),
                 subdivisions: parts.filter_map(subdivision).collect(),
             })
         };
+        let asn = asn.into_iter().find_map(number).map(Place::Asn);
+        let location = country.into_iter().find_map(location);
+        let is_about_place = self
+            .continent
+            .or(self.continent_code)
+            .or(self.city)
+            .is_some();
+        let is_bare = (location.as_ref()).is_some_and(|at| at.subdivisions.is_empty());
         Record {
-            asn: asn.into_iter().find_map(number).map(Place::Asn),
-            location: country.into_iter().find_map(location),
+            is_of_as: asn.is_some() && is_bare && !is_about_place,
+            asn,
+            location,
         }
     }
 }
@@ -127,6 +148,7 @@ mod tests {
                 country: Place::country("gb"),
                 subdivisions: Vec::new(),
             }),
+            is_of_as: true,
         };
         for record in [
             json!({"country": {"iso_code": "GB"}, "autonomous_system_number": 64496}),
@@ -136,5 +158,34 @@ mod tests {
         ] {
             assert_eq!(Members::deserialize(record).unwrap().record(), expected);
         }
+    }
+
+    fn record(members: Value) -> Record {
+        Members::deserialize(members).unwrap().record()
+    }
+
+    #[test]
+    fn a_flat_region_code_is_a_subdivision() {
+        for code in ["NY", "US-NY"] {
+            let flat = json!({"country": "US", "region": "New York", "region_code": code});
+            let nested =
+                json!({"country": {"iso_code": "US"}, "subdivisions": [{"iso_code": "NY"}]});
+            assert_eq!(record(flat), record(nested));
+        }
+    }
+
+    #[test]
+    fn the_country_of_an_as_gives_way_to_the_clients() {
+        let of_as = record(json!({"asn": "AS64496", "name": "Example", "country": "US"}));
+        let city = record(json!({"country": {"iso_code": "FR"}, "city": {}}));
+        for merged in [of_as.over(&city), city.over(&of_as)] {
+            assert_eq!(
+                (&merged.asn, &merged.location),
+                (&of_as.asn, &city.location)
+            );
+        }
+        assert_eq!(of_as.over(&Record::default()), of_as);
+        let both = record(json!({"asn": "AS64496", "country": "US", "continent": "NA"}));
+        assert_eq!(both.over(&city), both);
     }
 }
