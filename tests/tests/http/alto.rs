@@ -250,7 +250,6 @@ fn bad_requests_get_alto_errors() -> Result<()> {
     for (resource, body, code) in [
         ("filtered-cdni", "{", "E_SYNTAX"),
         ("filtered-cdni", "[]", "E_SYNTAX"),
-        ("filtered-cdni", "{}", "E_MISSING_FIELD"),
         (
             "filtered-cdni",
             r#"{"cdni-capabilities": 1}"#,
@@ -362,5 +361,20 @@ fn peer_query_gives_the_same_from_our_filter_and_from_a_static_full_map() -> Res
         peer_query(&format!("http://{address}/directory"), &addresses)?,
         expected
     );
+    Ok(())
+}
+
+#[test]
+fn a_filter_in_the_form_of_the_drafts_is_read() -> Result<()> {
+    let router = start_publisher(basic_example(), None)?;
+    let draft = json!({ "cdni-fci-capabilities": bare(&basic_example()[2..]) });
+    for (filter, from) in [(json!({}), 0), (draft, 2)] {
+        let filter = filter.to_string();
+        let reply = call(&router, "one", "/alto/filtered-cdni", Some(&filter))?.json()?;
+        assert_eq!(
+            reply["cdni-advertisement"]["capabilities-with-footprints"],
+            list(&basic_example()[from..])
+        );
+    }
     Ok(())
 }

@@ -5,6 +5,8 @@ use serde_json::Value;
 use super::error::{AltoError, required};
 
 const FIELD: &str = "cdni-capabilities";
+/// As one of the drafts has it.
+const DRAFT_FIELD: &str = "cdni-fci-capabilities";
 const MAX_CAPABILITIES: usize = 256;
 
 /// The property that a type's value must have (RFC 8008 §5), which is what a filter compares.
@@ -21,7 +23,14 @@ pub struct Filter(Vec<(String, Value)>);
 
 impl Filter {
     pub fn read(request: &Value) -> Result<Self, AltoError> {
-        let wanted = required(request, FIELD, Value::as_array)?;
+        let field = [FIELD, DRAFT_FIELD]
+            .into_iter()
+            .find(|&key| request.get(key).is_some());
+        // The drafts let a client leave the list out.
+        if field.is_none() && request.is_object() {
+            return Ok(Self(Vec::new()));
+        }
+        let wanted = required(request, field.unwrap_or(FIELD), Value::as_array)?;
         let read = |(at, capability): (usize, &Value)| {
             let value = &capability["capability-value"];
             let is_consistent = |kind: &&str| match mandatory(kind) {
