@@ -10,7 +10,7 @@ use std::{
 
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
-use http::{HeaderValue, StatusCode, header};
+use http::{HeaderValue, StatusCode, Version, header};
 use hyper::body::{Frame, SizeHint};
 
 use super::{Response, pool::Activity};
@@ -73,6 +73,17 @@ pub fn not_allowed(methods: &'static str) -> Response {
     );
     (response.headers_mut()).insert(header::ALLOW, HeaderValue::from_static(methods));
     response
+}
+
+/// Makes a response that of HEAD: no body, and the Content-Length that hyper would give a GET.
+pub(super) fn leave_out(response: &mut Response, version: Version) {
+    let Body { ready, more } = std::mem::take(response.body_mut());
+    let has_length = more.is_none()
+        && !matches!(response.status().as_u16(), 204 | 304)
+        && (version != Version::HTTP_2 || !ready.is_empty());
+    if has_length {
+        (response.headers_mut()).insert(header::CONTENT_LENGTH, ready.len().into());
+    }
 }
 
 /// A response's body on its way out.

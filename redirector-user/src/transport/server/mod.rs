@@ -12,7 +12,7 @@ mod upload;
 use std::{convert::Infallible, io, net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::Context;
-use http::StatusCode;
+use http::{Method, StatusCode};
 use hyper::service::service_fn;
 use hyper_util::{
     rt::{TokioExecutor, TokioIo},
@@ -235,13 +235,17 @@ impl Server {
             async move {
                 let (handler, connection) = &*shared;
                 connection.activity.touch();
-                let response = match head_size(&request) {
+                let (is_head, version) = (request.method() == Method::HEAD, request.version());
+                let mut response = match head_size(&request) {
                     ..=MAX_HEAD => handler.handle(request, connection).await,
                     _ => text(
                         StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
                         "the head is too large",
                     ),
                 };
+                if is_head {
+                    body::leave_out(&mut response, version);
+                }
                 Ok::<_, Infallible>(response.map(|body| Watched::new(body, &connection.activity)))
             }
         });
