@@ -1,7 +1,7 @@
 //! HTTP redirects on one core, against nginx with `geo` and `return 302`.
 //!
 //! wrk is a proxy that names each client in X-Forwarded-For. Both servers have one thread, no access
-//! log, and connections that stay open.
+//! log, and connections that stay open. A second host has CORS on, with the same headers in both.
 
 use std::fmt::Write as _;
 use std::fs;
@@ -23,6 +23,8 @@ use crate::testbed::Lane;
 use crate::workload::{HOST, Size, Workload};
 
 const PATH: &str = "/vod/1/movie.mp4?start=10";
+const CORS_HOST: &str = "cors.cdn.example";
+const ORIGIN: &str = "https://player.example";
 const CLIENTS: usize = 100_000;
 const CHECKED: usize = 2000;
 const CONNECTIONS: &str = "64";
@@ -33,25 +35,43 @@ const ROUNDS_FOR_ONE: u32 = 12;
 struct Placement {
     title: &'static str,
     shares_core: bool,
+    cors: bool,
     rate: &'static str,
     busy: &'static str,
 }
 
 /// On a core of its own, wrk is slower than either server. On theirs, what they save is its gain.
-const PLACEMENTS: [Placement; 2] = [
+const PLACEMENTS: [Placement; 3] = [
     Placement {
         title: "a second core",
         shares_core: false,
+        cors: false,
         rate: "redirects",
         busy: "server's core",
     },
     Placement {
         title: "the server's core",
         shares_core: true,
+        cors: false,
         rate: "redirects, one core for both",
         busy: "the core of both",
     },
+    Placement {
+        title: "the server's core, with CORS",
+        shares_core: true,
+        cors: true,
+        rate: "redirects with CORS, one core for both",
+        busy: "the core of both, with CORS",
+    },
 ];
+
+/// The header lines that every request has.
+fn fixed_lines(cors: bool) -> String {
+    match cors {
+        true => format!("Host: {CORS_HOST}\r\nOrigin: {ORIGIN}\r\n"),
+        false => format!("Host: {HOST}\r\n"),
+    }
+}
 
 pub fn run(bench: &Bench) -> Result<Findings> {
     let workload = bench.workload(Size::World)?;
@@ -60,8 +80,10 @@ pub fn run(bench: &Bench) -> Result<Findings> {
     let client = |_| address_in(routes[rng.usize(..routes.len())].0, &mut rng);
     let clients: Vec<_> = (0..CLIENTS).map(client).collect();
     let dir = scratch_dir()?;
-    let script = dir.path().join("clients.lua");
-    fs::write(&script, wrk_script(&clients))?;
+    let script = |cors| dir.path().join(format!("cors-{cors}.lua"));
+    for cors in [false, true] {
+        fs::write(script(cors), wrk_script(&clients, cors))?;
+    }
 
     let lane = &bench.testbed.new_lane()?;
     // Nothing here is sent by XDP_TX, and a program would have veth copy every packet.
@@ -69,9 +91,11 @@ pub fn run(bench: &Bench) -> Result<Findings> {
     let [ours, theirs] = [80, 81].map(|port| SocketAddr::from((Link::SERVER_V4, port)));
     let _router = start_router(bench, lane, workload, ours)?;
     let mut nginx = start_nginx(bench, lane, workload, theirs, dir.path())?;
-    nginx.wait_ready(|| check(lane, workload, theirs, &clients[..1]))?;
+    nginx.wait_ready(|| check(lane, workload, theirs, &clients[..1], false))?;
     for address in [ours, theirs] {
-        check(lane, workload, address, &clients[..CHECKED])?;
+        for cors in [false, true] {
+            check(lane, workload, address, &clients[..CHECKED], cors)?;
+        }
     }
     lane.server.pin(bench.testbed.core)?;
 
@@ -83,7 +107,7 @@ pub fn run(bench: &Bench) -> Result<Findings> {
         for placement in &PLACEMENTS {
             for (contender, address) in servers {
                 bench.settle()?;
-                let (rate, busy) = wrk(bench, lane, placement, &script, address)?;
+                let (rate, busy) = wrk(bench, lane, placement, &script(placement.cors), address)?;
                 eprintln!(
                     "    round {round}, {}, wrk on {}: {} a second",
                     title(contender),
@@ -139,8 +163,11 @@ fn start_router(
     router.write("world.json", fci::advertisement(capabilities))?;
     router.configure(&format!(
         r#"http.listen = $HTTP
-           http.proxies = {{ addresses = ["{}"], protocol = "x-forwarded-for" }}
-           host = [{{ name = "{HOST}", http-default = "http://{}" }}]
+           http.proxies = {{ addresses = ["{0}"], protocol = "x-forwarded-for" }}
+           host = [
+               {{ name = "{HOST}", http-default = "http://{1}" }},
+               {{ name = "{CORS_HOST}", http-default = "http://{1}", cors.origins = ["{ORIGIN}"] }},
+           ]
            dcdn = [{{ name = "world", fci.file = "world.json" }}]"#,
         Link::CLIENT_V4,
         Table::DEFAULT_TARGET
@@ -178,6 +205,14 @@ fn start_nginx(
                  server_name {HOST};
                  return 302 $scheme://$target$request_uri;
              }}
+             map $http_origin $allowed {{ {ORIGIN} $http_origin; }}
+             server {{
+                 listen {address};
+                 server_name {CORS_HOST};
+                 add_header Vary Origin;
+                 add_header Access-Control-Allow-Origin $allowed;
+                 return 302 $scheme://$target$request_uri;
+             }}
          }}",
         Link::CLIENT_V4,
         Table::DEFAULT_TARGET
@@ -192,31 +227,44 @@ fn start_nginx(
     )
 }
 
-/// Fails unless the server gives these clients the model's targets.
-fn check(lane: &Lane, workload: &Workload, address: SocketAddr, clients: &[IpAddr]) -> Result<()> {
+/// Fails unless the server gives these clients the model's targets, and CORS headers if asked.
+fn check(
+    lane: &Lane,
+    workload: &Workload,
+    address: SocketAddr,
+    clients: &[IpAddr],
+    cors: bool,
+) -> Result<()> {
+    let fixed = fixed_lines(cors);
+    let granted = [
+        "vary: origin".into(),
+        format!("access-control-allow-origin: {ORIGIN}"),
+    ];
     let stream = lane.client.enter(|| Ok(TcpStream::connect(address)?))?;
     let mut lines = BufReader::new(&stream).lines().map_while(Result::ok);
     for &client in clients {
-        let request =
-            format!("HEAD {PATH} HTTP/1.1\r\nHost: {HOST}\r\nX-Forwarded-For: {client}\r\n\r\n");
+        let request = format!("HEAD {PATH} HTTP/1.1\r\n{fixed}X-Forwarded-For: {client}\r\n\r\n");
         (&stream).write_all(request.as_bytes())?;
         let head: Vec<_> = lines.by_ref().take_while(|line| !line.is_empty()).collect();
         let expected = format!("location: http://{}{PATH}", workload.model.target(client));
-        ensure!(
-            head.iter().any(|line| line.eq_ignore_ascii_case(&expected)),
-            "{address} should give {client} {expected}, but gave {head:?}"
-        );
+        for expected in granted.iter().filter(|_| cors).chain([&expected]) {
+            ensure!(
+                head.iter().any(|line| line.eq_ignore_ascii_case(expected)),
+                "{address} should give {client} {expected}, but gave {head:?}"
+            );
+        }
     }
     Ok(())
 }
 
-fn wrk_script(clients: &[IpAddr]) -> String {
+fn wrk_script(clients: &[IpAddr], cors: bool) -> String {
+    let fixed = fixed_lines(cors).escape_default().to_string();
     let clients: String = clients.iter().map(|client| format!("{client}\n")).collect();
     format!(
         r#"local requests, at = {{}}, 0
            for client in ([[{clients}]]):gmatch("%S+") do
              requests[#requests + 1] =
-               "GET {PATH} HTTP/1.1\r\nHost: {HOST}\r\nX-Forwarded-For: " .. client .. "\r\n\r\n"
+               "GET {PATH} HTTP/1.1\r\n{fixed}X-Forwarded-For: " .. client .. "\r\n\r\n"
            end
            function request() at = at % #requests + 1; return requests[at] end"#
     )

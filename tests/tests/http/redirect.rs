@@ -109,6 +109,7 @@ fn bad_requests_get_no_redirect_and_every_request_is_counted() -> Result<()> {
     }
     let expected = json!({
         "dcdn": 2, "default": 1, "unknown-host": 3, "bad-request": 7, "surrogate": 0, "fallback": 0,
+        "preflight": 0,
     });
     wait_for("the counts", || {
         let status = &router.status()?["http"];

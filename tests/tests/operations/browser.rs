@@ -67,6 +67,15 @@ impl Browser {
         self.post("/execute/sync", json!({"script": script, "args": []}))
     }
 
+    /// What the page's own `fetch` gets: the status and the body, or the name of its error.
+    pub fn fetch(&self, url: &str, headers: Value) -> Result<String> {
+        let got = self.eval(&format!(
+            "fetch({}, {{headers: {headers}}}).then(async it => `${{it.status}} ${{await it.text()}}`, error => error.name)",
+            json!(url)
+        ))?;
+        Ok(got.as_str().context("no text")?.to_owned())
+    }
+
     /// Waits until a reader would see the text in the element.
     pub fn wait_for_text(&self, selector: &str, text: &str) -> Result<()> {
         let read = format!(

@@ -6,6 +6,7 @@ mod init;
 mod logs;
 mod metrics;
 mod page;
+mod player;
 mod service;
 
 use anyhow::{Context, Result};

@@ -9,6 +9,9 @@ use serde::Serialize;
 
 use crate::transport::server::{Response, reply};
 
+/// Of an RFC 8008 document, and of the Open Caching API's other messages about it.
+pub const MEDIA_TYPE: &str = "application/cdni";
+
 pub struct Document {
     pub media_type: &'static str,
     pub bytes: Bytes,

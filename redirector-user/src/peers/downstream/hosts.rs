@@ -197,6 +197,8 @@ fn host(
         ttl: ucdn.ttl,
         fallback: None,
         delivery_protocols: Vec::new(),
+        cors: ucdn.cors.clone(),
+        http_headers: ucdn.http_headers.clone(),
         delegation: Delegation::SurrogatesAndDcdns,
     })
 }

@@ -12,10 +12,12 @@ pub mod host_index;
 pub mod hosts;
 mod links;
 pub mod metadata;
+mod notify;
 pub mod offer;
 mod publisher;
 mod query;
 mod subject;
+mod subscribers;
 mod surrogates;
 
 use std::{
@@ -25,7 +27,7 @@ use std::{
 };
 
 use anyhow::Context;
-use http::HeaderMap;
+use http::{HeaderMap, Method};
 use redirector_cdni::base::lock;
 use redirector_routing::config::{Config, downstream::Ucdn};
 
@@ -35,13 +37,14 @@ pub use self::{
 };
 use self::{
     busy::unavailable, follow::Followers, offer::Offer, publisher::Publisher, subject::Subject,
+    subscribers::Subscribers,
 };
 use crate::{
     inputs::sources::Purpose,
-    live::{Draft, Live, Reports, Tasks},
+    live::{Draft, Live, Reports, Tasks, state::Store},
     transport::{
         client::Client,
-        server::{Connection, Request, Response},
+        server::{Connection, Request, Response, not_allowed, read_body},
     },
 };
 
@@ -96,6 +99,7 @@ pub struct Downstream {
     live: Arc<Live>,
     /// By the configuration at the start, as a reload does not change the listener's timeout.
     keep_alive: Duration,
+    store: Store,
     publishers: Mutex<BTreeMap<String, Arc<Publisher>>>,
     followers: Arc<Followers>,
 }
@@ -105,6 +109,7 @@ pub fn start(live: &Arc<Live>) -> anyhow::Result<Arc<Downstream>> {
     let downstream = Arc::new(Downstream {
         live: Arc::clone(live),
         keep_alive: keep_alive(&live.current().config),
+        store: Store::new(&live.current().config.state_dir),
         publishers: Mutex::default(),
         followers: Arc::new(Followers::new(live)),
     });
@@ -137,6 +142,33 @@ impl Downstream {
         publication.map_or_else(unavailable, |publication| publication.plain.serve(headers))
     }
 
+    /// `POST /OC/FCI/subscription`.
+    pub async fn subscribe(&self, ucdn: &str, post: Request, connection: &Connection) -> Response {
+        let body = match read_body(post.into_body(), subscribers::MAX_REQUEST, connection).await {
+            Ok(body) => body,
+            Err(error) => return error.into(),
+        };
+        let config = Arc::clone(&self.live.current().config);
+        let table = config.ucdns.iter().find(|it| it.name == ucdn);
+        let Some((table, publisher)) = table.zip(self.publisher(ucdn)) else {
+            return unavailable();
+        };
+        let since = publisher.current().map(|it| it.plain.digest.clone());
+        (Arc::clone(&publisher.subscribers).add(table, &body, since)).await
+    }
+
+    /// Answers a uCDN's request for `/OC/FCI/subscription/ID`.
+    pub async fn serve_subscription(&self, ucdn: &str, id: &str, method: &Method) -> Response {
+        let Some(publisher) = self.publisher(ucdn) else {
+            return unavailable();
+        };
+        match *method {
+            Method::GET | Method::HEAD => publisher.subscribers.show(id),
+            Method::DELETE => Arc::clone(&publisher.subscribers).delete(id).await,
+            _ => not_allowed("GET, HEAD, DELETE"),
+        }
+    }
+
     fn publisher(&self, ucdn: &str) -> Option<Arc<Publisher>> {
         lock(&self.publishers).get(ucdn).cloned()
     }
@@ -164,11 +196,17 @@ impl Downstream {
         }
 
         for (index, ucdn) in config.ucdns.iter().enumerate() {
-            let publisher = (publishers.entry(ucdn.name.clone()))
-                .or_insert_with(|| Arc::new(Publisher::new(self.keep_alive)));
+            let publisher = (publishers.entry(ucdn.name.clone())).or_insert_with(|| {
+                let stored =
+                    Subscribers::recall(&ucdn.name, self.store.clone(), &self.live.reports);
+                Arc::new(Publisher::new(self.keep_alive, stored))
+            });
             let (live, config) = (Arc::clone(&self.live), Arc::clone(config));
             let follow = follow::run(Arc::clone(&self.followers), Arc::clone(&config), index);
             tasks.start(("follow", index), follow);
+            let reports = Arc::clone(&live.reports);
+            let notify = notify::run(Arc::clone(publisher), reports, Arc::clone(&config), index);
+            tasks.start(("notify", index), notify);
             let publish = Arc::clone(publisher).run(live, config, index);
             tasks.start(("publish", index), publish);
         }

@@ -10,6 +10,7 @@ use super::{
     blocking::blocking,
     offer::Offer,
     subject::Subject,
+    subscribers::Subscribers,
 };
 use crate::{
     live::{Live, Snapshot},
@@ -21,14 +22,16 @@ pub struct Publisher {
     keep_alive: Duration,
     current: watch::Sender<Option<Arc<Publication>>>,
     pub streams: Arc<Streams>,
+    pub subscribers: Arc<Subscribers>,
 }
 
 impl Publisher {
-    pub fn new(keep_alive: Duration) -> Self {
+    pub fn new(keep_alive: Duration, subscribers: Arc<Subscribers>) -> Self {
         Self {
             keep_alive,
             current: watch::Sender::default(),
             streams: Arc::default(),
+            subscribers,
         }
     }
 

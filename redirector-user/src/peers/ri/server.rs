@@ -17,7 +17,7 @@ use redirector_routing::{
         Config,
         downstream::Ucdn,
         host::{self, Delegation},
-        ri::ProviderId,
+        ri::{Format, ProviderId},
     },
     table::{self, Decision, Offer, Route, SHARES, Service, Target, location::Wanted},
 };
@@ -26,7 +26,7 @@ use super::{
     Client, Winner,
     metrics::{self, Requests},
     model::{Answer, Asker, HttpQuestion, Question, Redirect, Refusal, Reply, Request, code},
-    wire,
+    wire::{self, open_caching},
 };
 use crate::{
     live::{Live, Snapshot},
@@ -67,13 +67,17 @@ impl Server {
             Err(error) => return error.into(),
         };
         let (snapshot, started) = (self.live.snapshot(), Instant::now());
-        let (reply, body) = match wire::request::read(&body) {
+        let format = find(&snapshot.config, ucdn).map(|it| it.ri.format);
+        let is_open_caching = format == Some(Format::OpenCaching);
+        let (reply, mut body) = match wire::request::read(&body) {
             Ok((request, asker)) => {
                 let (reply, is_ours) = self.reply(&snapshot, ucdn, &request, asker).await;
                 let mut body = wire::response::write(&reply, Some(&request.question));
                 // RFC 7975 §4.2: the path ends with the last dCDN, and a transit CDN may leave it out.
-                if let Some(ours) = snapshot.config.provider_id.as_ref().filter(|_| is_ours) {
-                    body["cdn-path"] = wire::request::path_with(&request, Some(ours));
+                // The Open Caching API always wants it.
+                let ours = snapshot.config.provider_id.as_ref();
+                if is_open_caching || is_ours && ours.is_some() {
+                    body["cdn-path"] = wire::request::path_with(&request, ours);
                 }
                 (reply, body)
             }
@@ -87,9 +91,15 @@ impl Server {
         let status = match &reply.outcome {
             Ok(_) => StatusCode::OK,
             Err(refusal) if refusal.code < 500 => StatusCode::BAD_REQUEST,
+            Err(_) if is_open_caching => StatusCode::OK,
             Err(_) => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        let mut response = server::reply(status, wire::RESPONSE_TYPE, body.to_string());
+        let mut media_type = wire::RESPONSE_TYPE;
+        if is_open_caching {
+            open_caching::reshape(&mut body);
+            media_type = open_caching::RESPONSE_TYPE;
+        }
+        let mut response = server::reply(status, media_type, body.to_string());
         let cache_control = match reply.fresh_for.as_secs() {
             0 => "private, no-cache".into(),
             seconds => format!("public, max-age={seconds}"),

@@ -23,13 +23,14 @@ use crate::{
 };
 
 const SHARDS: usize = 16;
-const OUTCOMES: [&str; 6] = [
+const OUTCOMES: [&str; 7] = [
     "dcdn",
     "surrogate",
     "default",
     "fallback",
     "unknown-host",
     "bad-request",
+    "preflight",
 ];
 /// Upper bounds. A lookup takes about a microsecond, and asking a dCDN some milliseconds.
 const BUCKET_NANOS: [u64; 9] = [
@@ -55,6 +56,7 @@ pub enum Outcome {
     Fallback,
     UnknownHost,
     BadRequest,
+    Preflight,
 }
 
 impl Outcome {
@@ -74,6 +76,7 @@ impl Outcome {
             Self::Fallback => 3,
             Self::UnknownHost => 4,
             Self::BadRequest => 5,
+            Self::Preflight => 6,
         }
     }
 }

@@ -3,6 +3,7 @@
 pub mod authority;
 mod certificates;
 pub mod client;
+mod cors;
 pub mod entrance;
 mod metrics;
 mod recursive;

@@ -1,14 +1,19 @@
 //! From a request to its redirect.
 
-use http::{Method, StatusCode, header};
+use http::{HeaderMap, Method, StatusCode, header};
 use redirector_cdni::base::{endpoint::Scheme, prefix::to_bits};
 use redirector_routing::{
-    config::host::Delegation,
+    config::host::{Delegation, Host},
     table::{self, Target, location::Wanted},
 };
 
 use super::{
-    authority::RequestHost, client::Client, entrance::Original, metrics::Outcome, recursive,
+    authority::RequestHost,
+    client::Client,
+    cors::{self, Grant},
+    entrance::Original,
+    metrics::Outcome,
+    recursive,
 };
 use crate::{
     live::Snapshot,
@@ -22,16 +27,26 @@ pub async fn answer(
     request: Request,
     connection: &Connection,
 ) -> (Response, Outcome) {
-    let (redirect, outcome) = match locate(snapshot, ri, &request, connection).await {
+    let Located {
+        redirect,
+        outcome,
+        host,
+        scheme,
+    } = match locate(snapshot, ri, &request, connection).await {
         Ok(found) => found,
-        Err(Refusal::Malformed(why)) => {
+        Err(NoRedirect::Malformed(why)) => {
             return (text(StatusCode::BAD_REQUEST, why), Outcome::BadRequest);
         }
-        Err(Refusal::UnknownHost) => {
+        Err(NoRedirect::UnknownHost) => {
             let response = text(StatusCode::NOT_FOUND, "this host is not served here");
             return (response, Outcome::UnknownHost);
         }
+        Err(NoRedirect::Preflight(grant)) => {
+            let response = grant.answer_preflight(request.headers());
+            return (response, Outcome::Preflight);
+        }
     };
+    let grant = (host.cors.as_ref()).map(|cors| Grant::new(cors, request.headers()));
     let http = snapshot.config.http.as_ref();
     let mut response = Response::new(Body::default());
     *response.status_mut() = redirect.status;
@@ -43,29 +58,53 @@ pub async fn answer(
     if let Some(value) = http.and_then(|http| http.cache_control.as_ref()) {
         headers.insert(header::CACHE_CONTROL, value.0.clone());
     }
+    add_fixed(headers, host, scheme);
     // A dCDN's headers replace ours.
     for (name, _) in &redirect.headers {
         headers.remove(name);
     }
     for (name, value) in redirect.headers {
-        headers.append(name, value);
+        // But who may follow our redirects is not for it to say.
+        if grant.is_none() || !name.as_str().starts_with("access-control-allow-") {
+            headers.append(name, value);
+        }
+    }
+    if let Some(grant) = grant {
+        grant.write(headers);
     }
     (response, outcome)
 }
 
-enum Refusal {
-    Malformed(&'static str),
-    UnknownHost,
+fn add_fixed(headers: &mut HeaderMap, host: &Host, scheme: Scheme) {
+    for (name, value) in host.http_headers.iter().flat_map(|fixed| &fixed.0) {
+        // RFC 6797 §7.2
+        if scheme == Scheme::Https || name != header::STRICT_TRANSPORT_SECURITY {
+            headers.insert(name, value.clone());
+        }
+    }
 }
 
-async fn locate(
-    snapshot: &Snapshot,
+struct Located<'a> {
+    redirect: Redirect,
+    outcome: Outcome,
+    host: &'a Host,
+    scheme: Scheme,
+}
+
+enum NoRedirect<'a> {
+    Malformed(&'static str),
+    UnknownHost,
+    Preflight(Grant<'a>),
+}
+
+async fn locate<'a>(
+    snapshot: &'a Snapshot,
     ri: &ri::Client,
     request: &Request,
     connection: &Connection,
-) -> Result<(Redirect, Outcome), Refusal> {
-    const NO_PATH: Refusal = Refusal::Malformed("the request needs a valid path");
-    const NO_HOST: Refusal = Refusal::Malformed("the request needs one valid Host header");
+) -> Result<Located<'a>, NoRedirect<'a>> {
+    const NO_PATH: NoRedirect = NoRedirect::Malformed("the request needs a valid path");
+    const NO_HOST: NoRedirect = NoRedirect::Malformed("the request needs one valid Host header");
     let named = RequestHost::of(request).ok_or(NO_HOST)?;
     let rest = path_and_query(request).ok_or(NO_PATH)?;
     let client = client(snapshot, request, connection);
@@ -77,11 +116,22 @@ async fn locate(
     };
 
     let steered = snapshot.table.host(wanted.host, wanted.scheme.into());
-    let (host, route) = steered.ok_or(Refusal::UnknownHost)?;
+    let (host, route) = steered.ok_or(NoRedirect::UnknownHost)?;
     let is_delegated = host.config.delegation == Delegation::SurrogatesAndDcdns;
     if original.is_some() && !is_delegated {
-        return Err(Refusal::UnknownHost);
+        return Err(NoRedirect::UnknownHost);
     }
+    if let Some(cors) = &host.config.cors
+        && cors::is_preflight(request)
+    {
+        return Err(NoRedirect::Preflight(Grant::new(cors, request.headers())));
+    }
+    let located = |redirect, outcome| Located {
+        redirect,
+        outcome,
+        host: &host.config,
+        scheme: client.scheme,
+    };
     let by_address = table::Client {
         source: to_bits(client.address),
         subnet: None,
@@ -92,7 +142,7 @@ async fn locate(
         // Boxed, so that other requests do not carry its size.
         let asking = recursive::resolve(ri, (choice, drawn), request, wanted, client.address);
         match Box::pin(asking).await {
-            (Some(offer), Some(redirect)) => return Ok((redirect, Outcome::of(offer))),
+            (Some(offer), Some(redirect)) => return Ok(located(redirect, Outcome::of(offer))),
             (standby, _) => offer = standby,
         }
     }
@@ -101,7 +151,7 @@ async fn locate(
         Some((offer, Target::Http(target))) => (wanted.at_target(target), Outcome::of(offer)),
         _ => {
             let default = host.config.http_default.as_ref();
-            let location = wanted.at_default(default.ok_or(Refusal::UnknownHost)?);
+            let location = wanted.at_default(default.ok_or(NoRedirect::UnknownHost)?);
             let outcome = if is_delegated {
                 Outcome::Fallback
             } else {
@@ -116,7 +166,7 @@ async fn locate(
         location: location.ok_or(NO_PATH)?,
         headers: Vec::new(),
     };
-    Ok((redirect, outcome))
+    Ok(located(redirect, outcome))
 }
 
 /// The target without its first `/`. `OPTIONS *` and CONNECT have none.

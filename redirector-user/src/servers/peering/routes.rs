@@ -37,10 +37,17 @@ pub async fn route(
             true => host_index::serve(&peering.live, dcdn, request.headers()).await,
             false => not_allowed("GET, HEAD"),
         },
-        (["fci"], _, Some(ucdn)) => match reads {
+        (["fci"] | ["OC", "FCI", "advertisement"], _, Some(ucdn)) => match reads {
             true => downstream.serve_plain(ucdn, request.headers()),
             false => not_allowed("GET, HEAD"),
         },
+        (["OC", "FCI", "subscription"], _, Some(ucdn)) => match *request.method() {
+            Method::POST => downstream.subscribe(ucdn, request, connection).await,
+            _ => not_allowed("POST"),
+        },
+        (["OC", "FCI", "subscription", id], _, Some(ucdn)) => {
+            (downstream.serve_subscription(ucdn, id, request.method())).await
+        }
         (["alto", rest @ ..], _, Some(ucdn)) => {
             downstream.serve_alto(ucdn, rest, request, connection).await
         }
@@ -65,6 +72,7 @@ pub async fn route(
             | ["mi", "host-index"]
             | ["alto", ..]
             | ["ri" | "CdniCapReport" | "CdniCapQuery"]
+            | ["OC", "FCI", "advertisement" | "subscription", ..]
             | ["OC", "RRI", "routing_request"],
             ..,
         ) => text(

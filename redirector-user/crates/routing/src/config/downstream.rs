@@ -1,6 +1,6 @@
 //! `[[ucdn]]` and `[[surrogate]]`: the downstream role.
 
-use std::{num::NonZeroU32, path::PathBuf};
+use std::{num::NonZeroU32, path::PathBuf, sync::Arc};
 
 use redirector_cdni::base::{
     endpoint::{Endpoint, Host, Scheme},
@@ -11,11 +11,11 @@ use serde::Deserialize;
 use url::Url;
 
 use super::{
-    host::DEFAULT_TTL,
+    host::{Cors, DEFAULT_TTL, Headers},
     http::{BaseUrl, PathPrefix},
     monitor::Health,
-    ri::{CapOffer, Proxied},
-    tls::{Access, PeerTls},
+    ri::{Answering, CapOffer, Proxied},
+    tls::{Access, Origin, PeerTls},
     value::Seconds,
 };
 
@@ -40,6 +40,14 @@ pub struct Ucdn {
     /// An RFC 8008 document with more capabilities to publish.
     pub advertisement: Option<PathBuf>,
     pub network_map: Option<PathBuf>,
+    /// Where its subscriptions may have the advertisement pushed, with our credentials.
+    #[serde(default)]
+    pub push_origins: Vec<Origin>,
+    /// For all of its hosts.
+    pub cors: Option<Arc<Cors>>,
+    pub http_headers: Option<Arc<Headers>>,
+    #[serde(default)]
+    pub ri: Answering,
     pub proxy: Option<Proxied>,
     pub cap: Option<CapOffer>,
     /// The bearer token, in either direction.

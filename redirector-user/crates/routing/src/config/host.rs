@@ -1,11 +1,17 @@
 //! `[[host]]`: the names that are steered.
 
+mod cors;
+mod headers;
+
+use std::sync::Arc;
+
 use redirector_cdni::base::{
     endpoint,
     name::{Name, Pattern},
 };
 use serde::Deserialize;
 
+pub use self::{cors::Cors, headers::Headers};
 use super::http::BaseUrl;
 
 pub const MAX_HOSTS: usize = 100_000;
@@ -26,6 +32,8 @@ pub struct Host {
     /// What a dCDN that lists its delivery protocols must support to be a DNS target.
     #[serde(default)]
     pub delivery_protocols: Vec<String>,
+    pub cors: Option<Arc<Cors>>,
+    pub http_headers: Option<Arc<Headers>>,
     #[serde(skip)]
     pub delegation: Delegation,
 }

@@ -21,7 +21,7 @@ use url::Url;
 use super::value::Seconds;
 
 /// These describe one connection or message, or are ours to write.
-const NEVER_PASSED: [&str; 15] = [
+pub(super) const NEVER_PASSED: [&str; 15] = [
     "connection",
     "content-encoding",
     "content-length",
@@ -64,6 +64,7 @@ impl Default for Recursion {
 pub struct Ri {
     pub url: Option<Url>,
     pub proxy: Option<Proxy>,
+    pub format: Format,
     pub max_hops: Option<NonZeroU32>,
     pub dns_only: bool,
     pub requests_per_second: NonZeroU32,
@@ -80,6 +81,7 @@ impl Default for Ri {
         Self {
             url: None,
             proxy: None,
+            format: Format::default(),
             max_hops: None,
             dns_only: false,
             requests_per_second: const { NonZeroU32::new(200).unwrap() },
@@ -90,6 +92,22 @@ impl Default for Ri {
             targets: None,
         }
     }
+}
+
+/// How a uCDN is answered.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, rename_all = "kebab-case", deny_unknown_fields)]
+pub struct Answering {
+    pub format: Format,
+}
+
+/// How messages to a peer are written. Either is read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Format {
+    #[default]
+    Rfc7975,
+    OpenCaching,
 }
 
 /// A dCDN to which requests are forwarded as they are.

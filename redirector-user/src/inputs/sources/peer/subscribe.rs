@@ -9,11 +9,16 @@ use url::Url;
 
 use super::feed::Feed;
 use crate::{
-    inputs::sources::{context::blocking, raw::version_of},
+    inputs::sources::{
+        context::blocking,
+        delivery::{Delivery, Origin},
+        raw::{RawAdvertisement, version_of},
+    },
     live::state::Kind,
     transport::client::{Error, Request},
 };
 
+const MEDIA_TYPE: &str = "application/cdni";
 const SUBSCRIPTIONS: Kind = Kind::new("subscriptions", 1);
 
 /// Remembered, so that restarts do not pile up subscriptions at the dCDN.
@@ -28,18 +33,52 @@ struct Subscription {
 pub async fn keep(feed: &Feed<'_>, wanted: &Subscribe) {
     let (mut schedule, notice) = (feed.schedule(), feed.notice("subscription"));
     let mut current = recall(feed).await;
+    // Pushes may have been missed before this task, and while there was no subscription.
+    let mut is_behind = true;
     loop {
-        let outcome = renew(feed, wanted, &mut current).await;
-        let failure = outcome.as_ref().err();
+        let renewed = renew(feed, wanted, &mut current, &mut is_behind).await;
+        let failure = renewed.as_ref().err();
         notice.set(failure.map(|cause| format!("cannot subscribe: {cause:#}")));
-        tokio::time::sleep(schedule.after(&outcome.map(|()| None))).await;
+        let mut fetched = Ok(());
+        if is_behind && current.is_some() {
+            fetched = catch_up(feed, &wanted.url).await;
+            is_behind = fetched.as_ref().inspect_err(|it| feed.fail(it)).is_err();
+        }
+        tokio::time::sleep(schedule.after(&renewed.and(fetched).map(|()| None))).await;
     }
+}
+
+/// Fetches the advertisement, as the dCDN pushes only its changes.
+async fn catch_up(feed: &Feed<'_>, subscriptions: &Url) -> anyhow::Result<()> {
+    let mut url = subscriptions.clone();
+    if let Ok(mut path) = url.path_segments_mut() {
+        path.pop_if_empty().pop().push("advertisement");
+    }
+    let version = || feed.intake.in_use().map(|it| it.label.version);
+    let before = version();
+    let body = match feed.fetch(Request::get(url).accept(MEDIA_TYPE), None).await {
+        // It has none yet.
+        Err(cause) if is_gone(&cause) => return Ok(()),
+        fetched => fetched.context("cannot fetch the advertisement")?.body,
+    };
+    let source = feed.intake.source.clone();
+    let raw = blocking(|| RawAdvertisement::new(source, body.unwrap_or_default())).await;
+    // A push that has come meanwhile may be newer. If it is older, another follows.
+    if version() != before {
+        return Ok(());
+    }
+    if feed.lease.is_some() {
+        return feed.deliver(Delivery::Labelled(raw)).await;
+    }
+    (feed.intake.take(Delivery::Labelled(raw), Origin::Pushed)).await?;
+    Ok(())
 }
 
 async fn renew(
     feed: &Feed<'_>,
     wanted: &Subscribe,
     current: &mut Option<Subscription>,
+    is_behind: &mut bool,
 ) -> anyhow::Result<()> {
     let request = version_of(format!("{} {}", wanted.url, wanted.target).as_bytes());
     match current
@@ -47,7 +86,10 @@ async fn renew(
         .map(|old| (old.request == request, &old.location))
     {
         Some((true, None)) => return Ok(()),
-        Some((true, Some(location))) => match feed.send(Request::get(location.clone())).await {
+        Some((true, Some(location))) => match feed
+            .send(Request::get(location.clone()).accept(MEDIA_TYPE))
+            .await
+        {
             Err(cause) if is_gone(&cause) => {}
             checked => return checked.map(drop),
         },
@@ -60,9 +102,9 @@ async fn renew(
         }
         _ => {}
     }
-    *current = None;
+    (*current, *is_behind) = (None, true);
     let body = json!({ "notificationTarget": wanted.target, "notificationType": "fci" });
-    let call = Request::post(wanted.url.clone(), "application/json", body.to_string());
+    let call = Request::post(wanted.url.clone(), MEDIA_TYPE, body.to_string());
     let response = feed.send(call).await?;
     let location = response.headers.get(header::LOCATION);
     let location = location.and_then(|location| response.url.join(location.to_str().ok()?).ok());

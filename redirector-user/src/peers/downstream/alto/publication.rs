@@ -19,7 +19,7 @@ use super::{
     properties::{Lookup, Properties},
 };
 use crate::peers::downstream::{
-    document::{Document, fingerprint, to_json},
+    document::{Document, MEDIA_TYPE, fingerprint, to_json},
     offer::Offer,
 };
 
@@ -101,7 +101,7 @@ impl Publication {
                 None,
                 &directory::directory(names_pids),
             ),
-            plain: Document::new("application/cdni", None, &plain),
+            plain: Document::new(MEDIA_TYPE, None, &plain),
             keep_alive,
             network_map: document(
                 Resource::NetworkMap,

@@ -5,7 +5,7 @@ use std::{net::IpAddr, sync::Arc, time::Duration};
 use http::{HeaderName, HeaderValue, StatusCode, header};
 use redirector_cdni::base::{endpoint::Host, prefix::from_bits};
 use redirector_routing::config::{
-    ri::{ProviderId, Proxy, Ri},
+    ri::{Format, ProviderId, Proxy, Ri},
     tls::Access,
 };
 use url::Url;
@@ -16,7 +16,7 @@ use crate::{
         model::{
             Answer, Asker, Failure, HttpQuestion, Question, Redirect, Refusal, Reply, Request, code,
         },
-        wire,
+        wire::{self, open_caching},
     },
     transport::client::{self, Client, Response, redacted},
 };
@@ -69,7 +69,9 @@ impl Link {
             Question::Dns { dns_only, .. } => proxy.dns.is_some() && !dns_only,
             Question::Http(_) => proxy.http.is_some(),
         });
-        if !is_spoken {
+        let has_shape =
+            self.settings.ri.format == Format::Rfc7975 || open_caching::can_ask(&request.question);
+        if !is_spoken || !has_shape {
             let reason = "Redirection protocol not supported";
             return Err(Refusal::new(code::REDIRECTION_PROTOCOL, reason));
         }
@@ -112,9 +114,16 @@ impl Link {
         let Settings {
             ri, provider_id, ..
         } = &self.settings;
-        let body = wire::request::write(request, asker, provider_id.as_ref(), ri).to_string();
-        let post = client::Request::post(url.clone(), wire::REQUEST_TYPE, body);
-        let response = (client.send(post.accept(wire::RESPONSE_TYPE).timeout(TIMEOUT))).await?;
+        let mut body = wire::request::write(request, asker, provider_id.as_ref(), ri);
+        let (sent, accepted) = match ri.format {
+            Format::Rfc7975 => (wire::REQUEST_TYPE, wire::RESPONSE_TYPE),
+            Format::OpenCaching => {
+                open_caching::reshape(&mut body);
+                (open_caching::REQUEST_TYPE, open_caching::RESPONSE_TYPE)
+            }
+        };
+        let post = client::Request::post(url.clone(), sent, body.to_string());
+        let response = client.send(post.accept(accepted).timeout(TIMEOUT)).await?;
         let (status, retry_after) = (response.status, response.retry_after());
         let fresh_for = fresh_for(&response);
         let body = response.bytes(wire::MAX_BODY).await?;

@@ -1,6 +1,7 @@
-//! The JSON of RFC 7975. It is written as the RFC has it. The spellings of the 2014 draft and of
-//! SVTA's Open Caching API are read too.
+//! The JSON of RFC 7975. It is written as the RFC has it, and [`open_caching`] can reshape that.
+//! The spellings of the 2014 draft and of that API are read too.
 
+pub mod open_caching;
 pub mod request;
 pub mod response;
 #[cfg(test)]

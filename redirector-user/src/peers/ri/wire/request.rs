@@ -91,12 +91,9 @@ fn read_dns(dns: &Value) -> Result<(Question, Asker), String> {
         true => records::AAAA,
         false => records::A,
     };
-    // §4.2: an invalid key is ignored.
-    let subnet = match items(&dns["c-subnet"]) {
-        [] => None,
-        [only] => only.as_str().and_then(|text| text.parse::<Prefix>().ok()),
-        _ => return Err("`c-subnet` must be one prefix".into()),
-    };
+    // §4.2: an invalid key is ignored. A reply has one answer, which is for the first of a list.
+    let mut subnets = items(&dns["c-subnet"]).iter();
+    let subnet = subnets.find_map(|it| it.as_str()?.parse::<Prefix>().ok());
     let asker = Asker {
         source: to_bits(parsed(dns, "resolver-ip")?),
         subnet: subnet.filter(|subnet| subnet.family_length() > 0),

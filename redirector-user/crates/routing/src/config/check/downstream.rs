@@ -74,6 +74,11 @@ fn check_ucdn(ucdn: &Ucdn) -> Result<(), Fault> {
     if let Some(url) = ucdn.metadata.as_ref().and_then(|from| from.url.as_ref()) {
         check_url(url, ucdn.insecure).map_err(|message| ("metadata.url", message.into()))?;
     }
+    for origin in &ucdn.push_origins {
+        let url = origin.0.ascii_serialization().parse();
+        (url.map_or(Ok(()), |url| check_url(&url, ucdn.insecure)))
+            .map_err(|message| ("push-origins", message.into()))?;
+    }
     let has_way_back = ucdn.metadata.is_some() || ucdn.fallback.is_some();
     let has_target = ucdn.dns_target.is_some() || ucdn.http_target.is_some();
     if ucdn.hosts.is_empty() {

@@ -42,6 +42,18 @@ pub fn finish(config: &mut Config) -> Result<(), Invalid> {
         if host.ttl > i32::MAX as u32 {
             return invalid("ttl", format!("the most that DNS allows is {}", i32::MAX));
         }
+        let for_http = [
+            ("cors", host.cors.is_some()),
+            ("http-headers", host.http_headers.is_some()),
+        ];
+        if let Some((key, _)) = for_http.into_iter().find(|&(_, is_set)| is_set)
+            && host.http_default.is_none()
+        {
+            return invalid(
+                key,
+                "this is for HTTP redirects; add an http-default".into(),
+            );
+        }
         let fallback = host.fallback.clone().map(Pattern::exact);
         for (key, pattern) in [("name", Some(&host.name)), ("fallback", fallback.as_ref())] {
             if let (Some(pattern), Some(_)) = (pattern, &host.dns_default) {
@@ -110,6 +122,11 @@ fn add_fallback_hosts(config: &mut Config) -> Result<(), Invalid> {
             {
                 "the fallback of a host with other defaults"
             }
+            Some(other)
+                if (&other.cors, &other.http_headers) != (&host.cors, &host.http_headers) =>
+            {
+                "the fallback of a host with other `cors` or `http-headers`"
+            }
             Some(_) => continue,
         };
         let message = format!("{name} is {problem}; give the fallback a name of its own");
@@ -155,6 +172,10 @@ mod tests {
             (
                 "[[host]]\nname = 'v.cdn.example'".into(),
                 "needs a dns-default",
+            ),
+            (
+                host("v.cdn.example", "cors.origins = ['*']"),
+                "line 6: host.cors: this is for HTTP",
             ),
             (String::new(), "add a [[host]]"),
         ] {

@@ -6,7 +6,12 @@ use http::header;
 use url::Url;
 
 use crate::config::{
-    dcdn::Dcdn, downstream::Ucdn, error::Invalid, model::Config, ri::Header, tls::check_url,
+    dcdn::Dcdn,
+    downstream::Ucdn,
+    error::Invalid,
+    model::Config,
+    ri::{Format, Header},
+    tls::check_url,
     value::anchor,
 };
 
@@ -44,6 +49,11 @@ fn check_ri(config: &Config, dcdn: &Dcdn) -> Result<(), Fault> {
     let is_one = ri.url.is_some() != ri.proxy.is_some();
     require(is_one, "ri", "give one of `url` and `proxy`")?;
     callable(&ri.url, dcdn.insecure, "ri.url")?;
+    if ri.format == Format::OpenCaching {
+        require(ri.url.is_some(), "ri.format", "this goes with `url`")?;
+        let message = "the Open Caching API has no such request; remove this, or `format`";
+        require(!ri.dns_only, "ri.dns-only", message)?;
+    }
     let Some(proxy) = &ri.proxy else {
         let message =
             "requests name this CDN; add a line such as `provider-id = \"AS64496:0\"` at the top";
