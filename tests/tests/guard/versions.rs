@@ -180,6 +180,7 @@ fn a_rollback_works_while_nothing_can_be_stored_and_is_stored_later() -> Result<
 
     obstacles.iter().try_for_each(fs::remove_dir)?;
     site.wait_until_stored("history/a.record", "rollback")?;
+    site.wait_until_stored("versions/a.0.record", "one.example")?;
     site.crash()?;
     site.reload()?;
     assert_eq!(site.target()?, "one.example");
@@ -200,6 +201,22 @@ fn a_version_that_was_stored_without_a_history_can_be_gone_back_to() -> Result<(
     wait_for_guard(&site, "exceeded", "from 25600")?;
     site.run(&["rollback", "a"])?;
     assert_eq!(site.target()?, "one.example");
+    Ok(())
+}
+
+#[test]
+fn a_held_version_whose_record_is_lost_is_kept_anew_when_it_comes_again() -> Result<()> {
+    let site = Site::serve(GUARDED)?;
+    site.push(&offer("one.example", 100))?;
+    assert_eq!(site.push(&offer("two.example", 1))?.0, 202);
+    fs::remove_file(site.dir().join("state/versions/a.1.record"))?;
+    assert!(
+        site.refusal(&["accept", "a"])?
+            .contains("have it sent again")
+    );
+    assert_eq!(site.push(&offer("two.example", 1))?.0, 202);
+    site.run(&["accept", "a"])?;
+    assert_eq!(site.target()?, "two.example");
     Ok(())
 }
 

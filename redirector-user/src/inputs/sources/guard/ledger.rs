@@ -23,11 +23,15 @@ use crate::{
         context::{Context, blocking},
         raw::{Label, RawAdvertisement, Source, now},
     },
-    live::{Reports, Snapshot, reports::GuardReport, state::Kind},
+    live::{
+        Reports, Snapshot,
+        reports::GuardReport,
+        state::{Kind, Record},
+    },
 };
 
 const VERSIONS: Kind = Kind::new("versions", 1);
-/// How soon a write is tried again, and an alarm's end is noticed.
+/// How soon an alarm's end is noticed, and a write that could not even wait is tried again.
 const PATROL: Duration = Duration::from_secs(2);
 
 pub struct Ledger {
@@ -213,18 +217,28 @@ impl Ledger {
         }
         drop(state);
         let Context { store, live, .. } = &*self.context;
-        let record = store.read::<Option<Label>>(VERSIONS, &self.record(place), &live.reports)?;
-        Some(RawAdvertisement {
-            label: record.meta.filter(|label| label.version == version)?,
-            body: record.body.into(),
-        })
+        let record = store.read::<Option<Label>>(VERSIONS, &self.record(place), &live.reports);
+        let raw = record.and_then(|Record { meta, body }| {
+            let (label, body) = (meta.filter(|it| it.version == version)?, body.into());
+            Some(RawAdvertisement { label, body })
+        });
+        if raw.is_none() {
+            // So that it is kept anew if it comes again.
+            self.change(|state| state.book.shelf[place].take_if(|it| it == version));
+        }
+        raw
     }
 
     /// Stores each change, until it is cancelled.
     pub async fn keep_stored(self: &Arc<Self>) {
         let (reports, subject) = (&self.context.live.reports, format!("history {}", self.name));
         loop {
-            match self.store().await {
+            let (ledger, is_stored) = (Arc::clone(self), lock(&self.state).is_stored());
+            let stored = match is_stored {
+                true => Ok(()),
+                false => blocking(move || ledger.write(false)).await,
+            };
+            match stored {
                 Ok(()) => reports.clear_warning(&subject),
                 Err(cause) => reports.warn(&subject, format!("dCDN {}: {cause:#}", self.name)),
             }
@@ -233,22 +247,19 @@ impl Ledger {
         }
     }
 
-    /// Returns once all is on disk.
+    /// Returns once the book is on disk. It may use the room that is set aside.
     pub async fn store(self: &Arc<Self>) -> anyhow::Result<()> {
-        if lock(&self.state).is_stored() {
-            return Ok(());
-        }
         let ledger = Arc::clone(self);
-        blocking(move || ledger.write()).await
+        blocking(move || ledger.write(true)).await
     }
 
     /// The bodies go first, so that the book names none that is not there.
-    fn write(&self) -> anyhow::Result<()> {
+    fn write(&self, is_urgent: bool) -> anyhow::Result<()> {
         let (_disk, store) = (self.context.disk.blocking_lock(), &self.context.store);
-        let state = lock(&self.state);
-        if state.is_stored() || !self.context.is_configured(&self.name, &self.source) {
+        if !self.context.is_configured(&self.name, &self.source) {
             return Ok(());
         }
+        let state = lock(&self.state);
         let (book, unwritten, edits) = (state.book.clone(), state.unwritten.clone(), state.edits);
         drop(state);
         for (place, raw) in unwritten {
@@ -261,7 +272,10 @@ impl Ledger {
                 .unwritten
                 .retain(|&at, now| at != place || !is_written(now));
         }
-        store.write(HISTORY, &self.name, &book, &[])?;
+        match is_urgent {
+            true => store.write_now(HISTORY.vital(), &self.name, &book, &[])?,
+            false => store.write(HISTORY, &self.name, &book, &[])?,
+        }
         lock(&self.state).stored = edits;
         Ok(())
     }

@@ -139,3 +139,25 @@ impl Aside {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::inputs::fleet::record::decode;
+
+    /// The record is frozen: every release must read it.
+    #[test]
+    fn format_1_of_a_fleets_record_is_still_read() {
+        let record = br#"{"format": 1, "record": {"serial": 7, "base": "b", "rejected": ["r"],
+            "held": {"reason": "too few", "limits": "max-loss = 50, max-gain = 100", "object": "o",
+                "label": {"source": {"kind": "push", "location": "/fci/a"}, "version": "h",
+                    "tag": null, "updated": 1700000000, "network-map": null, "serial": 0}},
+            "decided": {"id": 1, "version": "b", "origin": "rollback"}}}"#;
+        let ruling: Ruling = decode(record).unwrap().unwrap();
+        let holds = ["version h is held: too few", "version r is rolled back"];
+        assert_eq!(ruling.in_force(Some("b")).report().holds(), holds);
+        assert!(ruling.in_force(Some("later")).is_empty());
+        assert_eq!(ruling.held.unwrap().object.unwrap(), "o");
+        assert_eq!((ruling.serial, &*ruling.decided.unwrap().version), (7, "b"));
+    }
+}

@@ -15,7 +15,7 @@ use super::{
     delivery::{Delivery, Origin},
     file,
     guard::{Decision, Ruling},
-    raw::{RawAdvertisement, now},
+    raw::{ADVERTISEMENTS, RawAdvertisement, now},
     supervisor::Destination,
 };
 use crate::live::Draft;
@@ -227,8 +227,15 @@ impl Destination {
 
     /// A full disk must not keep an operator from a rollback, so the disk comes last.
     async fn conclude(&self, version: String, replaced: String) -> anyhow::Result<Decided> {
-        let stored = self.intake.store_now().await;
-        let stored = stored.and(self.intake.ledger.store().await);
+        let intake = Arc::clone(&self.intake);
+        intake.store_now().await?;
+        // That may have left the record waiting for room, of which some is set aside.
+        let stored = blocking(move || {
+            let (_disk, store) = (intake.context.disk.blocking_lock(), &intake.context.store);
+            let raw = intake.stored().context("its record is missing")?;
+            store.write_now(ADVERTISEMENTS.vital(), &intake.name, &raw.label, &raw.body)
+        });
+        let stored = stored.await.and(self.intake.ledger.store().await);
         stored.context("it is in effect, but a restart would undo it until it can be stored")?;
         Ok(Decided { version, replaced })
     }
