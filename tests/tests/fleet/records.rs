@@ -6,10 +6,10 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use redirector_lab::{PATIENCE, Table, gzip, wait_for};
+use redirector_lab::{PATIENCE, Table, fleet::Fleet, gzip, wait_for};
 use serde_json::{Value, json};
 
-use crate::scene::{PULLED, PUSHED, Scene};
+use crate::scene::{PULLED, PUSHED, Scene, offer};
 
 /// The key ends in the start of the SHA-256 of `/fci/pushed`.
 const ADVERTISEMENT: &str = "$KV.redirector-state.advertisement.pushed.5edb6cf3";
@@ -124,6 +124,37 @@ fn superseded_objects_are_removed() -> Result<()> {
         ensure!(info["state"]["messages"] == 4, "{info}");
         Ok(())
     })
+}
+
+#[test]
+fn an_upload_that_fills_the_store_leaves_nothing_behind() -> Result<()> {
+    let stream = |scene: &Scene, call: &str, body: String| {
+        let subject = format!("$JS.API.STREAM.{call}.OBJ_redirector-advertisements");
+        publish(scene, &subject, body)
+    };
+    let mut rng = fastrand::Rng::with_seed(1);
+    let noise: String = (0..3_000_000).map(|_| rng.alphanumeric()).collect();
+    let large = offer("large.example", PUSHED).replacen('{', &format!(r#"{{"x":"{noise}","#), 1);
+    // The limit is the server's, or the stream's.
+    for settings in ["jetstream { max_file_store: 1MB }", ""] {
+        let mut scene = Scene::new(Fleet::new(1, 2, settings)?, "")?;
+        Fleet::start(&mut scene)?;
+        scene.converge(PULLED, "pulled.example")?;
+        if settings.is_empty() {
+            let mut config = stream(&scene, "INFO", String::new())?["config"].take();
+            config["max_bytes"] = json!(1 << 20);
+            stream(&scene, "UPDATE", config.to_string())?;
+        }
+        assert_eq!(scene.push(0, "pushed", &large)?.0, 503);
+        wait_for("the pulled advertisement alone", || {
+            let info = stream(&scene, "INFO", String::new())?;
+            ensure!(info["state"]["messages"] == 2, "{info}");
+            Ok(())
+        })?;
+        scene.push_target(0, "small.example")?;
+        scene.converge(PUSHED, "small.example")?;
+    }
+    Ok(())
 }
 
 #[test]

@@ -55,7 +55,11 @@ pub async fn keep_up(fleet: Arc<Fleet>, reports: Arc<Reports>) {
 async fn run(fleet: &Fleet, reports: &Reports) -> anyhow::Result<Infallible> {
     let opening = async {
         let session = Arc::new(Session::open(&fleet.config, &fleet.node).await?);
-        fleet.report_self(&session).await?;
+        if let Err(cause) = fleet.report_self(&session).await {
+            // A server that is full refuses every write, so no upload would get to make room.
+            let _ = session.remove_orphans().await;
+            return Err(cause);
+        }
         anyhow::Ok((read_all(&session.state).await?, session))
     };
     let limit = TIMEOUT * (3 + fleet.config.nats.len() as u32);

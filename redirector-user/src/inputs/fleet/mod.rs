@@ -3,6 +3,7 @@
 //! This is the plumbing: records that change by compare-and-swap, large objects, and the list of
 //! nodes. What the records mean is for `sources` to say.
 
+mod chunks;
 mod link;
 mod nodes;
 mod objects;

@@ -6,16 +6,13 @@ use std::{
 };
 
 use anyhow::Context;
-use base64::{Engine, engine::general_purpose::URL_SAFE};
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 use redirector_cdni::base::text::{self, MAX_DOCUMENT};
 use tokio::{io::AsyncReadExt, time::timeout};
 
-use super::{Error, Fleet, random, session::TIMEOUT};
+use super::{Error, Fleet, chunks::TRANSFER, random, session::TIMEOUT};
 
-/// For a whole object, of up to 256 MiB.
-const TRANSFER: Duration = Duration::from_secs(300);
 /// After this, an object that no record names is not just waiting for its record.
 const ABANDONED: Duration = Duration::from_secs(3600);
 
@@ -30,9 +27,16 @@ impl Fleet {
                 gzip.read_to_end(&mut packed).map(|_| packed)
             });
             let name = format!("{owner}/{:016x}", random());
-            let packed = packed.await??;
-            session.objects.put(&*name, &mut &packed[..]).await?;
-            Ok(name)
+            let (nuid, packed) = (format!("{:016x}", random()), packed.await??);
+            // A task of its own, as a full store may end the session before it has been cleaned.
+            let put = tokio::spawn(async move {
+                let put = session.put(&name, &nuid, packed.into()).await;
+                if put.is_err() {
+                    let _ = timeout(TIMEOUT * 2, session.remove_orphans()).await;
+                }
+                put.map(|()| name)
+            });
+            put.await?
         });
         upload.await
     }
@@ -56,18 +60,8 @@ impl Fleet {
     /// Removes an object with every trace of it. What a failure leaves is for [`Self::sweep`].
     pub async fn discard(&self, name: &str) {
         let discard = self.call(TIMEOUT * 2, |session| async move {
-            // The store's own `delete` purges by subject, which a restart of NATS 2.9.10 replays
-            // on all subjects. It also leaves a marker for each name, for ever.
-            let (info, stream) = (session.objects.info(name).await?, &session.object_stream);
-            let chunks = format!("$O.{}.C.{}", info.bucket, info.nuid);
-            let mut rollup = async_nats::HeaderMap::new();
-            rollup.insert("Nats-Rollup", "sub");
-            let marker = (session.context).publish_with_headers(chunks, rollup, Bytes::new());
-            stream.delete_message(marker.await?.await?.sequence).await?;
-            let meta = format!("$O.{}.M.{}", info.bucket, URL_SAFE.encode(name));
-            let meta = stream.get_last_raw_message_by_subject(&meta).await?;
-            stream.delete_message(meta.sequence).await?;
-            Ok(())
+            let object = session.objects.info(name).await?;
+            session.remove(name, &object.nuid).await
         });
         if let Err(cause) = discard.await {
             tracing::debug!("fleet: cannot remove {name}: {cause}");
@@ -89,6 +83,10 @@ impl Fleet {
         });
         for name in list.await.unwrap_or_default() {
             self.discard(&name).await;
+        }
+        let orphans = self.call(TRANSFER, |it| async move { it.remove_orphans().await });
+        if let Err(cause) = orphans.await {
+            tracing::debug!("fleet: cannot remove the chunks of failed uploads: {cause}");
         }
     }
 }

@@ -30,6 +30,7 @@ pub struct Session {
     pub state: kv::Store,
     pub nodes: kv::Store,
     pub objects: object_store::ObjectStore,
+    pub object_bucket: String,
     /// The stream beneath `objects`.
     pub object_stream: stream::Stream,
     pub context: jetstream::Context,
@@ -58,7 +59,8 @@ impl Session {
         Ok(Self {
             server: server.server_name,
             object_stream: ensure(object_stream(&objects)).await?,
-            objects: context.get_object_store(objects).await?,
+            objects: context.get_object_store(&objects).await?,
+            object_bucket: objects,
             state: context.get_key_value(state).await?,
             nodes: context.get_key_value(nodes).await?,
             context,
