@@ -2,10 +2,10 @@
 
 use std::fs::{self, Permissions};
 use std::io::Write;
-use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
@@ -45,22 +45,19 @@ pub fn gzip(content: impl AsRef<[u8]>) -> Vec<u8> {
 
 /// A BPF file system of its own, since `ip netns exec` hides `/sys/fs/bpf`. Programs see it if they
 /// start after it was made. Dropping it releases all that is pinned there.
-pub struct Bpffs(TempDir);
+pub struct Bpffs(Mount);
+
+/// A small disk that can fill up, or turn read-only.
+pub struct Tmpfs {
+    mount: Mount,
+    size: usize,
+}
+
+struct Mount(TempDir);
 
 impl Bpffs {
     pub fn new() -> Result<Self> {
-        let dir = Builder::new()
-            .prefix("bpf-")
-            .tempdir_in(Janitor::get()?.mounts())?;
-        mount(
-            Some("bpf"),
-            dir.path(),
-            Some("bpf"),
-            MsFlags::empty(),
-            None::<&str>,
-        )
-        .context("cannot mount a bpffs (this needs root)")?;
-        Ok(Self(dir))
+        Mount::new("bpf", None).map(Self)
     }
 
     pub fn path(&self) -> &Path {
@@ -68,7 +65,60 @@ impl Bpffs {
     }
 }
 
-impl Drop for Bpffs {
+impl Tmpfs {
+    /// Makes `path` a link to it.
+    pub fn at(path: &Path, size: usize) -> Result<Self> {
+        let mount = Mount::new("tmpfs", Some(&format!("size={size},mode=755")))?;
+        symlink(mount.path(), path)?;
+        Ok(Self { mount, size })
+    }
+
+    pub fn fill(&self) -> Result<()> {
+        let written = fs::write(self.filler(), vec![1; self.size + 1]);
+        ensure!(written.is_err(), "the disk has no end");
+        Ok(())
+    }
+
+    pub fn free(&self) -> Result<()> {
+        Ok(fs::remove_file(self.filler())?)
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.filler().exists()
+    }
+
+    /// To turn read-only, it must have no file open for writing.
+    pub fn set_read_only(&self, read_only: bool) -> Result<()> {
+        let (mut flags, none) = (MsFlags::MS_REMOUNT, None::<&str>);
+        flags.set(MsFlags::MS_RDONLY, read_only);
+        Ok(mount(none, self.mount.path(), none, flags, none)?)
+    }
+
+    fn filler(&self) -> PathBuf {
+        self.mount.path().join("filler")
+    }
+}
+
+impl Mount {
+    fn new(kind: &str, options: Option<&str>) -> Result<Self> {
+        let dir = TempDir::with_prefix_in(format!("{kind}-"), Janitor::get()?.mounts())?;
+        mount(
+            Some(kind),
+            dir.path(),
+            Some(kind),
+            MsFlags::empty(),
+            options,
+        )
+        .with_context(|| format!("cannot mount a {kind} file system (this needs root)"))?;
+        Ok(Self(dir))
+    }
+
+    fn path(&self) -> &Path {
+        self.0.path()
+    }
+}
+
+impl Drop for Mount {
     fn drop(&mut self) {
         let _ = umount2(self.path(), MntFlags::MNT_DETACH);
     }

@@ -34,7 +34,7 @@
 //! | For | Use |
 //! |---|---|
 //! | Hosts | [`Netns`]; [`Link`] for a server and a client; [`Bridge`] for more; [`veth`]; [`xdp`]; [`Qemu`] with a [`Kernel`] |
-//! | The product | [`Router`], [`binary`], [`Bpffs`] |
+//! | The product | [`Router`], [`binary`], [`Bpffs`], [`Tmpfs`] |
 //! | Other programs | [`Process`], [`output`], [`scratch_dir`], [`free_port`], [`wait_until`] |
 //! | Asking | [`dns::Query`], [`dns::Client`], [`dns::Reply`]; [`frame`] for raw Ethernet |
 //! | Input | [`fci`], [`Table`], [`Authority`], [`gzip`], [`replace_file`] |
@@ -63,7 +63,7 @@ mod tls;
 mod wait;
 
 pub use cargo::{binary, build_binary, cargo, workspace, xtask};
-pub use files::{Bpffs, gzip, replace_file, scratch_dir};
+pub use files::{Bpffs, Tmpfs, gzip, replace_file, scratch_dir};
 pub use kernel::{Build, Kernel};
 pub use netns::Netns;
 pub use network::{Bridge, Host, Link, veth};

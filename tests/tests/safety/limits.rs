@@ -1,15 +1,9 @@
 //! A full map, a full disk, and input past each limit.
 
-use std::{
-    fmt::Write as _,
-    fs::{self, File},
-    io::Write,
-    net::Ipv4Addr,
-    time::Instant,
-};
+use std::{fmt::Write as _, fs::File, io::Write, net::Ipv4Addr, time::Instant};
 
 use anyhow::Result;
-use redirector_lab::{Table, dns::Query, fci, gzip, output, wait_until};
+use redirector_lab::{Table, Tmpfs, dns::Query, fci, gzip, wait_until};
 
 use crate::{
     query_log::{DROPPED, dnstap_read},
@@ -48,10 +42,9 @@ fn a_full_disk_costs_the_log_and_the_state_but_no_answer() -> Result<()> {
         "dns.cookies = {}",
         "admin.listen = $ADMIN",
     ])?;
-    let disk = site.router.dir().join("disk");
-    let _mounted = Tmpfs::mount(&disk)?;
+    let disk = Tmpfs::at(&site.router.dir().join("disk"), 256 << 10)?;
     site.router.start()?;
-    assert!(fs::write(disk.join("filler"), vec![1; 1 << 20]).is_err());
+    disk.fill()?;
 
     (0..200).try_for_each(|_| expect_steering(&site.link.client_v4()))?;
     site.router.wait_for_log("No space left on device")?;
@@ -69,7 +62,7 @@ fn a_full_disk_costs_the_log_and_the_state_but_no_answer() -> Result<()> {
         Some(B)
     );
 
-    fs::remove_file(disk.join("filler"))?;
+    disk.free()?;
     wait_until("the log to go on", || {
         site.link
             .client_v4()
@@ -78,26 +71,6 @@ fn a_full_disk_costs_the_log_and_the_state_but_no_answer() -> Result<()> {
         dnstap_read(&site, "disk/log", &[]).is_ok_and(|lines| lines.contains("after.cdn.example"))
     })?;
     site.router.stop()
-}
-
-struct Tmpfs(std::path::PathBuf);
-
-impl Tmpfs {
-    fn mount(path: &std::path::Path) -> Result<Self> {
-        fs::create_dir(path)?;
-        output(
-            std::process::Command::new("mount")
-                .args(["-t", "tmpfs", "-o", "size=256k,mode=700", "tmpfs"])
-                .arg(path),
-        )?;
-        Ok(Self(path.into()))
-    }
-}
-
-impl Drop for Tmpfs {
-    fn drop(&mut self) {
-        let _ = nix::mount::umount2(&self.0, nix::mount::MntFlags::MNT_DETACH);
-    }
 }
 
 /// Runs `check` with at most 1 GiB of data, and expects a refusal that names the limit.
