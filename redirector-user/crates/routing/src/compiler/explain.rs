@@ -190,6 +190,9 @@ fn verdict(
             )
         }
         Ok(_) => format!("its priority, {}, loses to a lower one", config.priority),
+        Err(Loss::NotCovered) if covers_for_other_hosts(situation, dcdn, address) => {
+            "its capability here leaves this host out of redirecting-hosts".into()
+        }
         Err(loss) => describe_loss(loss, situation.service),
     };
     let winner = situation.winner(dcdn).filter(|_| eligible);
@@ -208,6 +211,12 @@ fn verdict(
         capability: winner.map(|winner| winner.index),
         footprint: rank.map(|rank| describe_rank(rank, address)),
     }
+}
+
+fn covers_for_other_hosts(situation: Situation, dcdn: u16, address: u128) -> bool {
+    let model = situation.model;
+    let mut targets = model.candidates.dcdns[usize::from(dcdn)].targets.iter();
+    targets.any(|it| model.coverages.get(it.coverage).get(address).1 != coverage::UNCOVERED)
 }
 
 fn describe_loss(loss: Loss, service: Service) -> String {
