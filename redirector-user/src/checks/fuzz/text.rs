@@ -110,7 +110,7 @@ fn geo(input: &[u8]) -> Option<()> {
         state: Some("NY".into()),
         city: Some("A".into()),
     };
-    let resolved = names::resolve(&[area], &paths, &geo);
+    let resolved = names::resolve(&[area], &geo, |path| Ok(std::fs::read(path)?));
     assert!(
         resolved
             .warning

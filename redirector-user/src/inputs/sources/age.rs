@@ -8,15 +8,15 @@ use redirector_routing::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::raw::Label;
+use super::raw::{Label, now};
 use crate::live::{
     Reports,
-    state::{Kind, Store},
+    state::{Kind, Moment, Store},
 };
 
 const RESTRAINT: &str = "max-age";
 /// Apart from the advertisements, which are too large to write at each check.
-pub const CHECKS: Kind = Kind::new("checks", 1);
+pub const CHECKS: Kind = Kind::new("checks", 1).vital();
 
 #[derive(Serialize, Deserialize)]
 pub struct Check {
@@ -28,14 +28,14 @@ pub fn max_age(dcdn: &Dcdn) -> Option<Duration> {
     Some(dcdn.fci.as_ref()?.max_age?.0)
 }
 
-/// The first second in which an advertisement is stale. Times are cut to seconds, hence the one more.
-pub fn expiry(dcdn: &Dcdn, checked: u64) -> Option<u64> {
+/// The time until an advertisement is stale. Times are cut to seconds, hence the one more.
+pub fn time_left(dcdn: &Dcdn, checked: Moment) -> Option<Duration> {
     let seconds = max_age(dcdn)?.as_secs_f64().ceil() as u64;
-    Some(checked.saturating_add(seconds + 1))
+    Some(Duration::from_secs(seconds.saturating_add(1)).saturating_sub(checked.age()))
 }
 
-pub fn is_stale(dcdn: &Dcdn, checked: u64, now: u64) -> bool {
-    expiry(dcdn, checked).is_some_and(|expiry| now >= expiry)
+pub fn is_stale(dcdn: &Dcdn, checked: Moment) -> bool {
+    time_left(dcdn, checked).is_some_and(|left| left.is_zero())
 }
 
 pub fn is_retired(state: &DcdnState) -> bool {
@@ -59,5 +59,9 @@ pub fn set_retired(state: &mut DcdnState, retired: bool) {
 pub fn last_checked(store: &Store, dcdn: &str, label: &Label, reports: &Reports) -> u64 {
     let check = store.read::<Check>(CHECKS, dcdn, reports);
     let check = check.filter(|check| check.meta.version == label.version);
-    check.map_or(0, |c| c.meta.checked).max(label.updated)
+    match check.map(|check| check.meta.checked) {
+        // The clock has been set back since the version came, so the check is the later.
+        Some(checked) if label.updated > now() => checked,
+        checked => checked.unwrap_or(0).max(label.updated),
+    }
 }

@@ -70,7 +70,6 @@ pub fn load(draft: &mut Draft, reports: &Reports, purpose: Purpose) -> anyhow::R
 
 /// Puts the copies in a draft that `compile` refuses, if that mends it: a running agent would have
 /// refused the files.
-#[allow(dead_code)]
 pub fn screen(
     draft: &mut Draft,
     reports: &Reports,
@@ -94,7 +93,6 @@ pub fn screen(
 }
 
 /// The bytes that one of a set's databases was read from, even if its file is gone. Blocks.
-#[allow(dead_code)]
 pub fn read_again(config: &Config, geo: &Geo, path: &Path) -> anyhow::Result<Vec<u8>> {
     let is_wanted = |it: &Content| geo.version(path) == Some(&it.label.version);
     let store = Store::read_only(&config.state_dir);

@@ -21,7 +21,10 @@ use super::{
     raw::{ADVERTISEMENTS, Label, RawAdvertisement, Source, SourceKind, as_text, now, printable},
     report::Report,
 };
-use crate::live::{Draft, Refusal, Snapshot, state::Staged};
+use crate::live::{
+    Draft, Refusal, Snapshot,
+    state::{Moment, Staged},
+};
 
 pub struct Intake {
     pub name: String,
@@ -50,7 +53,7 @@ struct State {
 pub struct InUse {
     pub label: Label,
     pub advertisement: Arc<Advertisement>,
-    pub checked: u64,
+    pub checked: Moment,
 }
 
 impl Intake {
@@ -87,7 +90,7 @@ impl Intake {
                 serial: 0,
             },
             advertisement,
-            checked: report.checked.unwrap_or_default(),
+            checked: Moment::at(report.checked.unwrap_or_default()),
         });
     }
 
@@ -120,7 +123,7 @@ impl Intake {
         let label = self.stored().filter(|_| !self.is_file())?.label;
         let Context { store, live, .. } = &*self.context;
         Some(InUse {
-            checked: age::last_checked(store, &self.name, &label, &live.reports),
+            checked: Moment::at(age::last_checked(store, &self.name, &label, &live.reports)),
             label,
             advertisement,
         })
@@ -224,7 +227,7 @@ impl Intake {
             }
         };
         let before = self.entered_table();
-        let advertisement = match self.switch(advertisement, checked, guard).await {
+        let advertisement = match self.switch(advertisement, Moment::at(checked), guard).await {
             Err(cause)
                 if cause
                     .downcast_ref()
@@ -311,7 +314,7 @@ impl Intake {
             state.errors += u64::from(error.is_some() && error != state.error);
             state.error = error;
             if let Some(in_use) = &mut state.in_use {
-                in_use.checked = checked.max(in_use.checked);
+                in_use.checked = in_use.checked.or_later(Moment::at(checked));
             }
         });
         self.vouched.notify_one();
@@ -327,7 +330,7 @@ impl Intake {
     /// Retires the advertisement whenever it is older than `max-age`, and brings it back.
     pub async fn watch_age(self: &Arc<Self>, dcdn: &Dcdn) {
         let max_age = age::max_age(dcdn);
-        let mut written = 0;
+        let mut written: Option<Moment> = None;
         loop {
             let turn = self.turn.lock().await;
             let in_use = self.in_use();
@@ -342,12 +345,17 @@ impl Intake {
             let Some(max_age) = max_age else { return };
             let mut wait = max_age.max(Duration::from_secs(1));
             if let Some(InUse { label, checked, .. }) = in_use {
-                if checked > label.updated.max(written) + max_age.as_secs() / 10 {
-                    self.store_check(label.version, checked).await;
-                    written = checked;
+                let mut left = age::time_left(dcdn, checked).unwrap_or_default();
+                if checked.seconds() != written.map_or(label.updated, Moment::seconds) {
+                    // A stream vouches more often than a record need be written.
+                    if written.is_none_or(|written| written.age() >= max_age / 10) {
+                        self.store_check(label.version, checked.seconds()).await;
+                        written = Some(checked);
+                    } else {
+                        left = left.min(max_age / 10);
+                    }
                 }
-                let left = age::expiry(dcdn, checked).map_or(0, |at| at.saturating_sub(now()));
-                wait = Duration::from_secs(left).clamp(Duration::from_secs(1), wait);
+                wait = left.clamp(Duration::from_secs(1), wait);
             }
             // Either way, there is something to look at.
             let _ = tokio::time::timeout(wait, self.vouched.notified()).await;
@@ -358,7 +366,7 @@ impl Intake {
     async fn switch(
         &self,
         advertisement: Arc<Advertisement>,
-        checked: u64,
+        checked: Moment,
         guard: Option<Guard>,
     ) -> anyhow::Result<Arc<Advertisement>> {
         let (name, source) = (self.name.clone(), self.source.clone());
@@ -367,7 +375,7 @@ impl Intake {
         let retired = {
             let current = self.context.live.current();
             let dcdn = current.config.dcdn(&name).context("it has been removed")?;
-            let retired = age::is_stale(dcdn, checked, now());
+            let retired = age::is_stale(dcdn, checked);
             if let Some(old) = &unchanged
                 && current.inputs.dcdns.get(&name).map(age::is_retired) == Some(retired)
             {
@@ -402,7 +410,7 @@ impl Intake {
         lock(&self.state).in_use = Some(InUse {
             label: old.unwrap_or_else(|| label.clone()),
             advertisement,
-            checked,
+            checked: Moment::at(checked),
         });
         self.confirm(checked);
         is_new
@@ -461,7 +469,7 @@ impl Intake {
             let in_use = state
                 .in_use
                 .as_ref()
-                .map(|in_use| (&in_use.label, in_use.checked));
+                .map(|in_use| (&in_use.label, in_use.checked.seconds()));
             Report::new(&self.source, in_use, state.error.clone())
                 .post(&self.context.live.reports, &self.name);
         }

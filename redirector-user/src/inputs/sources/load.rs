@@ -12,13 +12,16 @@ use redirector_routing::{
 
 use super::{
     age, drains, geo, guard,
-    raw::{Label, RawAdvertisement, Source, now, printable},
+    raw::{Label, RawAdvertisement, Source, printable},
     report::Report,
     shared,
 };
 use crate::{
     inputs::fleet,
-    live::{Draft, Reports, state::Store},
+    live::{
+        Draft, Reports,
+        state::{Moment, Store},
+    },
     transport::client::Client,
 };
 
@@ -109,6 +112,9 @@ pub fn screen(
     purpose: Purpose,
     compile: impl Fn(&Draft) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
+    if geo::screen(draft, reports, purpose, &compile) {
+        return Ok(());
+    }
     let (config, mut waiting) = (Arc::clone(&draft.config), Vec::new());
     for dcdn in &config.dcdns {
         if let Some(source) = Source::of(dcdn) {
@@ -219,7 +225,7 @@ impl Loader<'_> {
     }
 
     fn put(&self, state: &mut DcdnState, found: Option<Found>) {
-        let is_stale = |found: &Found| age::is_stale(self.dcdn, found.checked, now());
+        let is_stale = |found: &Found| age::is_stale(self.dcdn, Moment::at(found.checked));
         age::set_retired(state, found.as_ref().is_some_and(is_stale));
         let advertisement = found.map(|found| found.advertisement);
         if state.advertisement.as_deref() != advertisement.as_ref() {

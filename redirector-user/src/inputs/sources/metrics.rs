@@ -7,7 +7,7 @@ use prometheus_client::{
     metrics::MetricType,
 };
 
-use super::{Sources, intake::Intake, raw::now, supervisor::Destination};
+use super::{Sources, intake::Intake, supervisor::Destination};
 
 pub fn register(sources: &Arc<Sources>) {
     let add = |name, help, kind, value| {
@@ -22,7 +22,7 @@ pub fn register(sources: &Arc<Sources>) {
         "advertisement_age_seconds",
         "Time since a dCDN's source last vouched for its advertisement",
         MetricType::Gauge,
-        |intake| Some(now().saturating_sub(intake.in_use()?.checked)),
+        |intake| Some(intake.in_use()?.checked.age().as_secs()),
     );
     add(
         "advertisement_errors",

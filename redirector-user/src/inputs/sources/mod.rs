@@ -36,6 +36,7 @@ use self::{
 };
 pub use self::{
     delivery::Taken,
+    geo::read_again as read_geo_again,
     load::{Purpose, load, merge, screen},
     review::{Decided, Diff, History},
 };

@@ -39,7 +39,6 @@ impl Moment {
     }
 
     /// The more recent of the two. The same time again is no news, even if it is in the future.
-    #[allow(dead_code)]
     pub fn or_later(self, other: Self) -> Self {
         match other.since_epoch != self.since_epoch && other.age() < self.age() {
             true => other,

@@ -1,11 +1,7 @@
 //! Resolves places that are given by name. Few routers need names, so [`Geo`] keeps none, and the
 //! databases are read again when some are wanted.
 
-use std::{
-    collections::BTreeSet,
-    fmt,
-    path::{Path, PathBuf},
-};
+use std::{collections::BTreeSet, fmt, path::Path};
 
 use foldhash::{HashMap, HashSet};
 use redirector_cdni::{
@@ -16,7 +12,6 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{Geo, geofeed, mmdb};
-use crate::file::read_bytes;
 
 /// The places that a warning names; the rest are counted.
 const SHOWN: usize = 5;
@@ -54,7 +49,12 @@ struct City {
 }
 
 /// A place that does not resolve matches nobody, as ignoring it would widen the rest.
-pub fn resolve(areas: &[Area], databases: &[PathBuf], geo: &Geo) -> Resolved {
+/// `read` gives the bytes of one of the databases again.
+pub fn resolve(
+    areas: &[Area],
+    geo: &Geo,
+    read: impl Fn(&Path) -> anyhow::Result<Vec<u8>>,
+) -> Resolved {
     let cities = areas.iter().filter_map(|area| area.city.as_ref());
     let mut gazetteer = Gazetteer {
         wanted_cities: cities.map(|city| city.to_lowercase()).collect(),
@@ -62,8 +62,8 @@ pub fn resolve(areas: &[Area], databases: &[PathBuf], geo: &Geo) -> Resolved {
     };
     let mut faults = Vec::new();
     if areas.iter().any(|area| gazetteer.find(area, geo).is_none()) {
-        for path in databases {
-            if let Err(cause) = gazetteer.read(path) {
+        for (path, _) in &geo.versions {
+            if let Err(cause) = read(path).and_then(|bytes| gazetteer.read(bytes)) {
                 faults.push(format!("; {} cannot be read: {cause:#}", path.display()));
             }
         }
@@ -143,8 +143,8 @@ impl Gazetteer {
         Some(Found::Prefixes(prefixes))
     }
 
-    fn read(&mut self, path: &Path) -> anyhow::Result<()> {
-        let bytes = text::gunzip(read_bytes(path)?)?;
+    fn read(&mut self, bytes: Vec<u8>) -> anyhow::Result<()> {
+        let bytes = text::gunzip(bytes)?;
         if mmdb::has_marker(&bytes) {
             return self.read_mmdb(&bytes);
         }

@@ -122,7 +122,8 @@ impl Lease {
                 let stands =
                     |(it, _): &(String, u64)| Some(it) == published || ruling.sets_aside(it);
                 if let Some((_, at)) = vouched.filter(stands) {
-                    entry.checked = at.max(entry.checked);
+                    // A time in the future would hide every check until the clock had caught up.
+                    entry.checked = at.max(entry.checked.min(now()));
                 }
                 entry.error = error;
             });

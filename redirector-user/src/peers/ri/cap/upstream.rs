@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeMap,
+    path::Path,
     sync::{Arc, Weak},
     time::{Duration, SystemTime},
 };
@@ -24,11 +25,11 @@ use super::{
     report::{Report, everywhere},
 };
 use crate::{
-    inputs::sources::Purpose,
+    inputs::sources::{Purpose, read_geo_again},
     live::{
         Draft, Reports, Snapshot,
         reports::CapReport,
-        state::{Kind, Store},
+        state::{Kind, Moment, Store},
     },
     transport::{
         client::{self, Client, poll::Schedule},
@@ -43,7 +44,7 @@ const RECORD: Kind = Kind::new("cap", 1);
 #[derive(Clone)]
 pub struct LastReport {
     report: Report,
-    received: SystemTime,
+    received: Moment,
     /// Its coverage, with the databases that resolved it.
     resolved: Option<(Weak<Geo>, Arc<Resolved>)>,
 }
@@ -73,7 +74,7 @@ pub fn stored(config: &Config, reports: &Reports) -> BTreeMap<String, LastReport
         let record = store.read::<Meta>(RECORD, &dcdn.name, reports)?;
         let last = LastReport {
             report: Report::parse(&record.body).ok()?,
-            received: record.meta.received,
+            received: Moment::of(record.meta.received),
             resolved: None,
         };
         Some((dcdn.name.clone(), last))
@@ -170,7 +171,7 @@ impl Capabilities {
         let mut last = LastReport {
             resolved: alike.and_then(|old| old.resolved.clone()),
             report,
-            received,
+            received: Moment::of(received),
         };
         let snapshot = self.live.snapshot();
         self.apply(&snapshot, dcdn, Some(&mut last)).await?;
@@ -247,7 +248,10 @@ impl Capabilities {
 
     fn show(&self, dcdn: &str, last: Option<&LastReport>) {
         let reports = &self.live.reports;
-        let received = last.map(|it| humantime::format_rfc3339_seconds(it.received).to_string());
+        let received = last.map(|it| {
+            let time = SystemTime::UNIX_EPOCH + Duration::from_secs(it.received.seconds());
+            humantime::format_rfc3339_seconds(time).to_string()
+        });
         let status = CapReport {
             updated: received,
             in_service: last.map(|last| last.report.in_service),
@@ -270,7 +274,8 @@ impl LastReport {
 
     /// This may read the databases, and blocks.
     fn resolve(&mut self, config: &Config, geo: &Arc<Geo>) {
-        let resolve = |areas| Arc::new(names::resolve(areas, &config.geo.databases, geo));
+        let read = |path: &Path| read_geo_again(config, geo, path);
+        let resolve = |areas| Arc::new(names::resolve(areas, geo, read));
         let resolved = self.report.coverage.as_deref().map(resolve);
         self.resolved = resolved.map(|resolved| (Arc::downgrade(geo), resolved));
     }
@@ -279,7 +284,7 @@ impl LastReport {
         let covered = self.resolved.as_ref().map(|(_, it)| &it.footprint);
         let mut restraints = self.report.restraints(covered);
         let max_age = dcdn.cap.as_ref().and_then(|cap| cap.max_age);
-        if max_age.is_some_and(|max| self.received.elapsed().is_ok_and(|age| age > max.0)) {
+        if max_age.is_some_and(|max| self.received.age() > max.0) {
             let reason = "its capability information is older than `cap.max-age`";
             restraints.push(everywhere(reason, 0));
         }
