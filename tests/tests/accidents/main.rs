@@ -1,12 +1,14 @@
 //! A restart, a full disk, a wrong clock or a mistake moves no traffic.
 
+mod clock;
+mod disk;
 mod health;
+mod operator;
 mod random;
 mod restart;
 #[allow(dead_code, reason = "the tests of the sources use the rest")]
 #[path = "../sources/site.rs"]
 mod site;
-mod tmpfs;
 
 use anyhow::{Result, ensure};
 use redirector_lab::{Router, wait_for};

@@ -22,7 +22,7 @@ use tokio::{
 };
 
 pub use super::reload::Reloaded;
-use super::{Agent, state_dir};
+use super::{Agent, caller::Caller, state_dir};
 use crate::operate::status::Status;
 
 const MAX_CONNECTIONS: usize = 64;
@@ -64,6 +64,30 @@ pub enum Request {
 }
 
 impl Request {
+    /// The command as it was typed, if it changes what is served. Those are logged with who asked.
+    fn as_change(&self) -> Option<String> {
+        match self {
+            Self::Reload => Some("reload".into()),
+            Self::Drain {
+                name,
+                drained: true,
+            } => Some(format!("drain {name}")),
+            Self::Drain {
+                name,
+                drained: false,
+            } => Some(format!("undrain {name}")),
+            Self::Accept { dcdn } => Some(format!("accept {dcdn}")),
+            Self::Rollback { dcdn, to: None } => Some(format!("rollback {dcdn}")),
+            Self::Rollback { dcdn, to: Some(to) } => Some(format!("rollback {dcdn} {to}")),
+            Self::Status
+            | Self::FleetStatus
+            | Self::Explain { .. }
+            | Self::Tail { .. }
+            | Self::Diff { .. }
+            | Self::History { .. } => None,
+        }
+    }
+
     /// How long a command waits for a reply before it takes the agent to be stuck.
     fn patience(&self) -> Option<Duration> {
         match self {
@@ -149,10 +173,14 @@ pub(super) async fn serve(listener: UnixListener, agent: Arc<Agent>) {
 }
 
 async fn converse(mut stream: UnixStream, agent: &Agent) -> io::Result<()> {
+    let caller = Caller::of(&stream)?;
     let (reader, mut writer) = stream.split();
     let (mut reader, mut request) = (BufReader::new(reader.take(MAX_REQUEST)), String::new());
     tokio::time::timeout(REQUEST_TIMEOUT, reader.read_line(&mut request)).await??;
     let reply = match serde_json::from_str(&request) {
+        _ if caller.is_stranger => {
+            Err("the control socket is private; run this as root or as the agent's user".into())
+        }
         Ok(Request::Tail { sample }) => {
             let mut entries = agent.dns.tail(sample);
             loop {
@@ -174,7 +202,7 @@ async fn converse(mut stream: UnixStream, agent: &Agent) -> io::Result<()> {
                 reader.get_mut().set_limit(body.len() as u64);
                 tokio::time::timeout(REQUEST_TIMEOUT, reader.read_exact(&mut body)).await??;
             }
-            let answered = answer(request, body, agent).await;
+            let answered = answer_on_record(request, body, &caller, agent).await;
             answered.map_err(|cause| format!("{cause:#}"))
         }
         Err(cause) => Err(format!(
@@ -182,6 +210,21 @@ async fn converse(mut stream: UnixStream, agent: &Agent) -> io::Result<()> {
         )),
     };
     writer.write_all(&line(&reply)).await
+}
+
+/// The asking is logged first, as the change may outlive a crash.
+async fn answer_on_record(
+    request: Request,
+    body: Vec<u8>,
+    caller: &Caller,
+    agent: &Agent,
+) -> anyhow::Result<Value> {
+    let Some(command) = request.as_change() else {
+        return answer(request, body, agent).await;
+    };
+    tracing::info!("{command}: asked by {caller}");
+    let outcome = answer(request, body, agent).await;
+    outcome.inspect_err(|cause| tracing::warn!("{command}, asked by {caller}, failed: {cause:#}"))
 }
 
 async fn answer(request: Request, body: Vec<u8>, agent: &Agent) -> anyhow::Result<Value> {

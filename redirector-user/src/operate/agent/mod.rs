@@ -1,5 +1,6 @@
 //! The long-running process: wires the parts together, and handles signals and commands.
 
+mod caller;
 pub mod control;
 mod load;
 mod reload;
@@ -79,6 +80,7 @@ async fn run(path: &Path, progress: Progress) -> anyhow::Result<()> {
     let agent = started?;
     agent.vitals.note_serving(&agent.live);
     let reports = &agent.live.reports;
+    state_dir.warn_while_unwritable(reports);
     tokio::spawn(store.clone().keep_up(Arc::clone(reports)));
     tokio::spawn(control::serve(state_dir.listen()?, Arc::clone(&agent)));
     tokio::spawn(maintain(Arc::clone(&agent)));

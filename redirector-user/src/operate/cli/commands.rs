@@ -130,7 +130,17 @@ fn offline(config: &Path, purpose: Purpose) -> anyhow::Result<Offline> {
 }
 
 pub fn connect(config: &Path) -> anyhow::Result<Client> {
-    Client::connect(&Places::load(config)?.state_dir)
+    let fault = match Places::load(config) {
+        Ok(places) => return Client::connect(&places.state_dir),
+        Err(fault) => fault,
+    };
+    // The agent still serves the last good configuration, and now is when it is needed.
+    let state_dir = Places::guess_state_dir(config);
+    let Some(agent) = state_dir.and_then(|folder| Client::connect(&folder).ok()) else {
+        return Err(fault.into());
+    };
+    note(format_args!("warning: {fault}"));
+    Ok(agent)
 }
 
 impl fmt::Display for Checked {

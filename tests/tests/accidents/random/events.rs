@@ -41,6 +41,7 @@ pub const ALL: &[Event] = &[
     event("an overload or its end", 2, toggle_overload),
     event("the disk fills or empties", 2, toggle_disk),
     event("a reload", 1, reload),
+    event("a drain beside a typo", 1, drain_beside_a_typo),
     event("a stop and a start", 1, |it| restart(it, Signal::SIGTERM)),
     event("a restart", 2, |it| restart(it, Signal::SIGUSR2)),
     event("kill -9", 3, |it| restart(it, Signal::SIGKILL)),
@@ -176,6 +177,13 @@ fn reload(scene: &mut Scene) -> Result<()> {
     let is_refused = bad_files(scene).contains(&true);
     ensure!(outcome.is_err() == is_refused, "{outcome:?}");
     Ok(())
+}
+
+fn drain_beside_a_typo(scene: &mut Scene) -> Result<()> {
+    scene.configure("zone = [{ name = 'cut off")?;
+    ensure!(scene.router.reload().is_err());
+    toggle_drain(scene)?;
+    scene.configure("")
 }
 
 /// The new agent hears nothing from any peer or target until its answers have been compared.

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, ensure};
 use redirector_lab::{
-    Link, Router,
+    Link, Router, Tmpfs,
     dns::{Client, Query},
     output,
     peers::http::{Reply, Server},
@@ -15,10 +15,7 @@ use serde_json::Value;
 use super::model::{
     Advertisement, BLOCKS, DCDNS, Dcdn, FILE, Geofeed, Model, PULLED, PUSHED, block, target,
 };
-use crate::{
-    site::{DEFAULT, TOKEN},
-    tmpfs::Tmpfs,
-};
+use crate::site::{DEFAULT, TOKEN};
 
 const HOST: &str = "v.cdn.example";
 

@@ -49,7 +49,7 @@ impl ConfigError {
     }
 
     // The line itself is not quoted, as it may hold a secret.
-    fn at(path: &Path, text: &str, offset: Option<usize>, message: &str) -> Self {
+    pub(super) fn at(path: &Path, text: &str, offset: Option<usize>, message: &str) -> Self {
         let line = offset.map_or(String::new(), |offset| {
             format!(
                 ", line {}",

@@ -2,7 +2,12 @@
 
 use std::path::Path;
 
-use super::{check, error::ConfigError, model::Config, places::read};
+use super::{
+    check,
+    error::ConfigError,
+    model::Config,
+    places::{parse, read},
+};
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
@@ -12,8 +17,7 @@ impl Config {
 
     /// Reads and checks a configuration, without opening any file that it names.
     pub fn parse(text: &str, path: &Path) -> Result<Self, ConfigError> {
-        let mut config: Self =
-            toml::from_str(text).map_err(|cause| ConfigError::syntax(path, text, &cause))?;
+        let mut config: Self = parse(text, path)?;
         config.path = path.to_owned();
         check::finish(&mut config).map_err(|invalid| ConfigError::invalid(path, text, &invalid))?;
         Ok(config)

@@ -16,6 +16,7 @@ pub mod monitor;
 pub mod peering;
 mod places;
 pub mod ri;
+mod size;
 pub mod tls;
 mod value;
 pub mod xdp;

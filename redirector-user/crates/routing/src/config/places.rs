@@ -3,10 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use redirector_cdni::base::text;
-use serde::Deserialize;
+use serde::{Deserialize, de::DeserializeOwned};
 
-use super::{error::ConfigError, xdp::Xdp};
-use crate::file::read_text;
+use super::{error::ConfigError, size, xdp::Xdp};
+use crate::file::{read_bytes, read_text};
 
 /// Read apart from the rest, so that commands still find the agent while the file has a mistake.
 pub struct Places {
@@ -31,8 +31,7 @@ struct XdpKeys {
 impl Places {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
         let (text, path) = read(path)?;
-        let keys: Keys =
-            toml::from_str(&text).map_err(|cause| ConfigError::syntax(&path, &text, &cause))?;
+        let keys: Keys = parse(&text, &path)?;
         let pin_dir = keys
             .xdp
             .and_then(|xdp| xdp.pin_dir)
@@ -42,6 +41,33 @@ impl Places {
             pin_dir: path.with_file_name(pin_dir),
         })
     }
+
+    /// The `state-dir` of a file that is not TOML, from the line that sets it.
+    pub fn guess_state_dir(path: &Path) -> Option<PathBuf> {
+        let lossy = || Some(String::from_utf8_lossy(&read_bytes(path).ok()?).into_owned());
+        let text = read_text(path).ok().or_else(lossy)?;
+        let configured = text.lines().find_map(state_dir_in).unwrap_or_default();
+        Some(state_dir(&std::path::absolute(path).ok()?, &configured))
+    }
+}
+
+/// The mistake may be in this very line.
+fn state_dir_in(line: &str) -> Option<PathBuf> {
+    let is_mark = |c: char| c.is_whitespace() || "\u{feff}\"'=:".contains(c);
+    let value = line.trim_start_matches(is_mark).strip_prefix("state-dir")?;
+    let loosely = || {
+        let mut parts = value.trim_start_matches(is_mark).split(['"', '\'', '#']);
+        parts.next().map(|path| path.trim().into())
+    };
+    let keys = toml::from_str::<Keys>(line).ok();
+    keys.map(|keys| keys.state_dir).or_else(loosely)
+}
+
+pub(super) fn parse<T: DeserializeOwned>(text: &str, path: &Path) -> Result<T, ConfigError> {
+    if let Some((offset, message)) = size::excess(text) {
+        return Err(ConfigError::at(path, text, Some(offset), &message));
+    }
+    toml::from_str(text).map_err(|cause| ConfigError::syntax(path, text, &cause))
 }
 
 /// Gives the file's text and its absolute path.
@@ -57,5 +83,23 @@ pub(super) fn state_dir(config: &Path, configured: &Path) -> PathBuf {
         config.with_extension("state")
     } else {
         config.with_file_name(configured)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_state_dir_is_found_in_a_line_with_a_mistake() {
+        for line in [
+            r#"  "state-dir" = "/a\u0020b" # ours"#,
+            "state-dir = '/a b",
+            "state-dir: /a b # ours",
+            "state-dir = \"/a b\"\"",
+        ] {
+            assert_eq!(state_dir_in(line), Some("/a b".into()), "{line}");
+        }
+        assert_eq!(state_dir_in("# state-dir = '/a'"), None);
     }
 }
