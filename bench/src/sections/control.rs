@@ -26,13 +26,22 @@ const TRIE_WRITES: &str = "Its trie writes";
 const IMAGE_BYTES: &str = "Its other writes";
 /// In each round. The number is even, so that the table ends as it began.
 const CHANGES: usize = 6;
+const AFTER_ONE: &str = "Process after a change";
+const AFTER_MANY: &str = "After 1,000 changes";
+const GROWTH: &str = "Of the first";
 
 pub fn run(bench: &Bench) -> Result<Findings> {
     let contenders = [Contender::Indexed, Contender::Gdnsd, Contender::Knot];
     let race = Race::new(bench, &[Size::World], &contenders, &[])?;
     let mut findings = Findings::default();
+    let mut has_grown = false;
     race.each_start(bench, &mut findings, |started, findings| {
         record_start(started, findings)?;
+        if let Some(router) = started.server.router()
+            && !std::mem::replace(&mut has_grown, true)
+        {
+            record_growth(bench, started, router, findings)?;
+        }
         record_changes(bench, std::slice::from_ref(started), findings)
     })?;
     let times = [
@@ -44,7 +53,11 @@ pub fn run(bench: &Bench) -> Result<Findings> {
         IMAGE_BYTES,
     ];
     let memory = [PROCESS_MEMORY, PEAK_MEMORY, MAP_MEMORY, TOTAL_MEMORY];
-    findings.grids = vec![findings.medians(&times), findings.medians(&memory)];
+    findings.grids = vec![
+        findings.medians(&times),
+        findings.medians(&memory),
+        findings.medians(&[AFTER_ONE, AFTER_MANY, GROWTH]),
+    ];
     Ok(findings)
 }
 
@@ -84,6 +97,54 @@ pub fn record_start(started: &mut Started, findings: &mut Findings) -> Result<()
         total += maps;
     }
     record(TOTAL_MEMORY, Unit::Bytes, total as f64);
+    Ok(())
+}
+
+/// Adds another prefix each time in place of the last, and ends with the table as it began.
+fn record_growth(
+    bench: &Bench,
+    started: &Started,
+    router: &Router,
+    findings: &mut Findings,
+) -> Result<()> {
+    let (workload, mut rng) = (started.workload, fastrand::Rng::with_seed(1));
+    let original = workload.advertisement();
+    let version = || anyhow::Ok(router.status()?["dcdns"][0]["source"]["version"].take());
+    let change = |advertisement: &str| {
+        let before = version()?;
+        router.write("world.json", advertisement)?;
+        wait_for("the new version", || {
+            ensure!(version()? != before, "the old one serves");
+            Ok(())
+        })
+    };
+    let memory = || {
+        bench.settle()?;
+        anyhow::Ok(router.process()?.memory("VmRSS")? as f64)
+    };
+    let list = r#""footprint-type":"ipv4cidr","footprint-value":["#;
+    let lists: Vec<_> = original
+        .match_indices(list)
+        .map(|(at, _)| at + list.len())
+        .collect();
+    let mut first = 0.0;
+    for number in 0..if bench.options.quick { 9 } else { 999 } {
+        let (head, tail) = original.split_at(*rng.choice(&lists).context("no IPv4 footprint")?);
+        let address = std::net::Ipv4Addr::from(rng.u32(1 << 24..224 << 24));
+        change(&format!(r#"{head}"{address}/32",{tail}"#))?;
+        if number == 0 {
+            first = memory()?;
+        }
+    }
+    change(original)?;
+    let last = memory()?;
+    for (measure, unit, value) in [
+        (AFTER_ONE, Unit::Bytes, first),
+        (AFTER_MANY, Unit::Bytes, last),
+        (GROWTH, Unit::Share, last / first),
+    ] {
+        findings.record(&workload.name, measure, started.contender, unit, value);
+    }
     Ok(())
 }
 

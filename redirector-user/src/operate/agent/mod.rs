@@ -1,5 +1,6 @@
 //! The long-running process: wires the parts together, and handles signals and commands.
 
+mod allocator;
 mod caller;
 pub mod control;
 mod load;
@@ -54,6 +55,7 @@ struct Agent {
 }
 
 pub fn serve(path: &Path, progress: Progress) -> anyhow::Result<()> {
+    allocator::return_large_buffers();
     let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
     let outcome = runtime.block_on(run(path, progress));
     // What is under way is crash-safe, and need not be waited for.
