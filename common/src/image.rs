@@ -46,6 +46,8 @@ pub struct Root {
     pub hosts: HashTable,
     /// Leads to [`Listener`] blocks.
     pub listeners: HashTable,
+    /// The [`Listener::bit`] of each address that is never replied to. Most sources need no lookup.
+    pub no_reply_bits: u64,
     /// Leads to [`crate::ingress::Ingress`] blocks.
     pub ingresses: HashTable,
     /// Bit `n % 64` is set if some wildcard's parent name is `n` bytes long.
@@ -95,6 +97,11 @@ pub struct Listener {
 impl Listener {
     /// In place of a port, marks an address that is never replied to.
     pub const NO_REPLY: u64 = 1 << 16;
+
+    #[inline(always)]
+    pub const fn bit(address: Address) -> u64 {
+        1 << (address.low % 64)
+    }
 
     #[inline(always)]
     pub const fn hash(&self, seed: u64) -> u64 {

@@ -56,9 +56,16 @@ pub mod feature {
     pub const ZONES: u32 = 512;
 }
 
-/// The program has `r0 = PULL_MARK` where the loader may put a call of `bpf_xdp_pull_data`. aya
-/// cannot link a kernel function, and kernels before 6.18 lack this one.
-pub const PULL_MARK: i32 = 0x7075_6c6c;
+/// Immediates that the loader replaces. Each saves a load from [`Settings`] wherever it is used.
+pub mod mark {
+    /// Becomes the image's mask.
+    pub const IMAGE_MASK: i32 = 0x6d61_736b;
+    /// Becomes the features that are on.
+    pub const FEATURES: i32 = 0x6665_6174;
+    /// Its instruction may become a call of `bpf_xdp_pull_data`. aya cannot link a kernel function,
+    /// and kernels before 6.18 lack this one.
+    pub const PULL: i32 = 0x7075_6c6c;
+}
 
 /// A key of the route trie.
 #[repr(C)]

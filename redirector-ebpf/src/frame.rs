@@ -159,7 +159,9 @@ fn note_udp(udp: Window<UDP_HEADER>, ip_header: usize, work: &mut Workspace) {
 /// Refuses this host's own addresses, and its subnets' broadcast addresses.
 #[inline(always)]
 fn check_source(table: Table, source: Address) -> Result<(), Outcome> {
-    if is_listed(table, source, Listener::NO_REPLY) {
+    if table.root.no_reply_bits & Listener::bit(source) != 0
+        && is_listed(table, source, Listener::NO_REPLY)
+    {
         Err(Outcome::BadSource)
     } else {
         Ok(())

@@ -13,7 +13,7 @@ use redirector_common::{
     image::{Control, Root, SLACK},
     maps::{
         CacheKey, CacheValue, MAX_CACHED, PerCpu, RouteKey, RouteValue, SAMPLE_RING_SIZE,
-        WORKSPACES,
+        WORKSPACES, mark,
     },
     rate_limit::{Bucket, Buckets},
 };
@@ -56,7 +56,20 @@ pub fn setting<T: Copy>(field: impl FnOnce(&Settings) -> &T) -> T {
 
 #[inline(always)]
 pub fn enabled(feature: u32) -> bool {
-    setting(|settings| &settings.features) & feature != 0
+    masked::<{ mark::FEATURES }>(feature.into()) != 0
+}
+
+/// The bits of a value that are in the mask which the loader puts in the place of `MARK`.
+#[inline(always)]
+fn masked<const MARK: i32>(
+    #[allow(unused_mut, reason = "only BPF has the assembly")] mut value: u64,
+) -> u64 {
+    #[cfg(target_arch = "bpf")]
+    // SAFETY: it changes only its register.
+    unsafe {
+        core::arch::asm!("{0} &= {1}", inout(reg) value, const MARK, options(nomem, nostack));
+    }
+    value
 }
 
 /// The image, as of one root.
@@ -115,7 +128,7 @@ impl Table {
 #[inline(always)]
 fn block<T: Pod>(image: *const Control, offset: u32) -> &'static T {
     const { assert!(size_of::<T>() <= SLACK as usize) };
-    let offset = offset & setting(|settings| &settings.image_mask);
+    let offset = masked::<{ mark::IMAGE_MASK }>(offset.into());
     // SAFETY: the mask and the slack keep the block inside the map, as the verifier checks. The
     // agent aligns blocks, and does not change one while a packet can reach it.
     unsafe { &*image.byte_add(offset as usize).cast() }

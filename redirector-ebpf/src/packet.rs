@@ -45,7 +45,7 @@ pub fn pull_in(context: &XdpContext) {
         unsafe {
             core::arch::asm!(
                 "r0 = {mark}",
-                mark = const redirector_common::maps::PULL_MARK,
+                mark = const redirector_common::maps::mark::PULL,
                 inout("r1") context.ctx => _, inout("r2") length => _,
                 out("r0") _, out("r3") _, out("r4") _, out("r5") _,
             );

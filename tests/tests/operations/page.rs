@@ -221,7 +221,8 @@ fn send_traffic(site: &Site, done: &AtomicBool) -> Result<()> {
         ] {
             site.ask(times, &Query::new(HOST).subnet(subnet))?;
         }
-        site.ask(1, &Query::new("nothing.cdn.example"))?;
+        // A transfer, which only userspace can refuse.
+        site.ask(1, &Query::new("nothing.cdn.example").qtype(252))?;
         thread::sleep(Duration::from_millis(30));
     }
     Ok(())

@@ -68,6 +68,7 @@ pub fn build(
     };
     let index_bytes = heap.in_use() - zone_bytes;
 
+    let listeners = network.listeners(&plan.config);
     let ingresses = Ingresses::new(&network.devices, xdp);
     let (hosts, wildcard_lengths) = hosts::build(heap, plan, numbering)?;
     let root = Root {
@@ -76,12 +77,8 @@ pub fn build(
         generation,
         indexes: heap.store(bytemuck::cast_slice(&indexes)),
         hosts,
-        listeners: store_hashed(
-            heap,
-            &network.listeners(&plan.config),
-            LISTENER_PROBES,
-            Listener::hash,
-        )?,
+        listeners: store_hashed(heap, &listeners, LISTENER_PROBES, Listener::hash)?,
+        no_reply_bits: (listeners.iter()).fold(0, |bits, it| bits | Listener::bit(it.address)),
         ingresses: store_hashed(heap, ingresses.iter(), INGRESS_PROBES, |it, seed| {
             it.key.hash(seed)
         })?,

@@ -8,8 +8,8 @@ use std::{
 
 use anyhow::Context;
 use aya::{Ebpf, EbpfLoader, programs::Xdp};
-use object::{Endianness, Object, ObjectSection, ObjectSymbol, read::elf::ElfFile64};
-use redirector_common::maps::{PULL_MARK, Settings, feature};
+use object::{Endianness, Object, ObjectSection, ObjectSymbol, SectionKind, read::elf::ElfFile64};
+use redirector_common::maps::{Settings, feature, mark};
 
 use super::support::pull_function;
 
@@ -36,9 +36,7 @@ pub fn load(
         object.copy_from_slice(OBJECT);
         set_value_size(object, "IMAGE", image_size)?;
         set_value_size(object, "BUCKETS", buckets_size.unwrap_or(8))?;
-        if settings.features & feature::PULL != 0 {
-            link_pull_function(object)?;
-        }
+        fill_in_marks(object, settings)?;
         let mut loader = EbpfLoader::new();
         if let Some(root) = root {
             loader.map_pin_path("CHAIN", root.array_pin);
@@ -93,14 +91,35 @@ fn drop_frags(object: &mut [u8]) {
     }
 }
 
-fn link_pull_function(object: &mut [u8]) -> anyhow::Result<()> {
-    const MOVE_TO_R0: u64 = 0xb7;
-    const CALL_KERNEL_FUNCTION: u64 = 0x2085;
-    let id = pull_function().context("the kernel cannot pull headers in")?;
-    let mark = (MOVE_TO_R0 | (PULL_MARK as u64) << 32).to_le_bytes();
-    let instruction = object.as_chunks_mut().0.iter_mut().find(|it| **it == mark);
-    *instruction.context("the XDP object has no place to pull headers in")? =
-        (CALL_KERNEL_FUNCTION | u64::from(id) << 32).to_le_bytes();
+fn fill_in_marks(object: &mut [u8], settings: &Settings) -> anyhow::Result<()> {
+    const AND: u8 = 0x57;
+    const MOVE: u8 = 0xb7;
+    const CALL_KERNEL_FUNCTION: [u8; 2] = [0x85, 0x20];
+    let pull = (settings.features & feature::PULL != 0)
+        .then(pull_function)
+        .flatten();
+    let elf = ElfFile64::<Endianness>::parse(OBJECT)
+        .ok()
+        .context("the XDP object is damaged")?;
+    let code = elf.sections().filter(|it| it.kind() == SectionKind::Text);
+    for (start, size) in code.filter_map(|section| section.file_range()) {
+        for instruction in object[start as usize..][..size as usize]
+            .as_chunks_mut::<8>()
+            .0
+        {
+            let [opcode, _, _, _, immediate @ ..] = *instruction;
+            let value = match (opcode, i32::from_le_bytes(immediate), pull) {
+                (AND, mark::IMAGE_MASK, _) => settings.image_mask,
+                (AND, mark::FEATURES, _) => settings.features,
+                (MOVE, mark::PULL, Some(id)) => {
+                    instruction[..2].copy_from_slice(&CALL_KERNEL_FUNCTION);
+                    id
+                }
+                _ => continue,
+            };
+            instruction[4..].copy_from_slice(&value.to_le_bytes());
+        }
+    }
     Ok(())
 }
 
