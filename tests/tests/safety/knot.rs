@@ -6,7 +6,7 @@ use redirector_lab::{
     dns::{Client, Query, rcode},
 };
 
-use crate::site::Site;
+use crate::site::{SILENCE, Site};
 
 pub const SECRET: &str = "e5e973e5a6b2a43f48e7dc849e37bfcf";
 pub const PORT: u16 = 5353;
@@ -55,7 +55,8 @@ zone:
     )?;
     let mut command = site.link.server.command("/usr/sbin/knotd");
     let mut knot = Process::spawn("knot", command.arg("-c").arg(dir.join("knot.conf")))?;
-    let [client, _] = clients(site);
+    // Until it listens, the kernel refuses only a few queries, and ignores the rest.
+    let [client, _] = clients(site).map(|client| client.timeout(SILENCE));
     knot.wait_ready(|| {
         ensure!(client.udp(&Query::new("knot.cdn.example"))?.rcode == rcode::NOERROR);
         Ok(())

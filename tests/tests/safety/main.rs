@@ -13,3 +13,4 @@ mod rate_limit;
 #[path = "../dns/site.rs"]
 mod site;
 mod tcp;
+mod zones;
