@@ -8,10 +8,15 @@ use crate::guest::Guest;
 /// A configuration with these lines, for `v.cdn.example` and `*.w.cdn.example`. Its one dCDN is
 /// read from the file `advertisement`.
 pub fn config(default: &str, lines: &str) -> String {
+    config_with_zone(r#"nameservers = ["ns.example"]"#, default, lines)
+}
+
+/// The same, with this key in its zone.
+pub fn config_with_zone(key: &str, default: &str, lines: &str) -> String {
     format!(
         r#"
         state-dir = "state"
-        zone = [{{ name = "cdn.example", nameservers = ["ns.example"] }}]
+        zone = [{{ name = "cdn.example", {key} }}]
         host = [
             {{ name = "v.cdn.example", dns-default = "{default}" }},
             {{ name = "*.w.cdn.example", dns-default = "{default}" }},

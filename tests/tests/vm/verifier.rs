@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use redirector_lab::dns::{Client, Query, option, rtype};
+use redirector_lab::dns::{Client, Query, Record, option, rcode, rtype};
 use redirector_lab::{Build, fci};
 use serde_json::Value;
 
@@ -14,6 +14,13 @@ use crate::agent;
 use crate::guest::{GUEST, Guest, HOST, Plan, addresses};
 
 const DENIED: &str = "203.0.113.9";
+const STATIC_ZONE: &str = "$TTL 60
+@ SOA ns.example. hostmaster 1 2h 1h 2w 1m
+@ NS ns.example.
+www A 192.0.2.80
+sub NS ns.sub
+ns.sub A 192.0.2.81
+";
 
 /// Each feature's section and line in the configuration.
 const FEATURES: [(&str, &str); 7] = [
@@ -39,6 +46,7 @@ fn verifies_and_answers_on_linux_6_1() -> Result<()> {
 
     let mut plan = Plan::new(Build::OLDEST_6_1);
     plan.file("advertisement", advertisement());
+    plan.file("cdn.zone", STATIC_ZONE);
     for (number, variant) in variants.iter().enumerate() {
         plan.file(&format!("{number}.toml"), variant.config());
     }
@@ -85,6 +93,7 @@ fn ask(guest: &mut Guest, variant: &Variant) -> Result<()> {
     for client in [&v4, &v6] {
         check_steering(client)?;
         check_options(client, variant)?;
+        check_zone(client)?;
     }
     let denied = v4.source(DENIED.parse::<IpAddr>()?);
     let query = Query::new("v.cdn.example");
@@ -134,6 +143,28 @@ fn check_steering(client: &Client) -> Result<()> {
         let reply = client.udp(&Query::new(name))?;
         ensure!(reply.target() == Some(own), "{name}: {reply:?}");
     }
+    Ok(())
+}
+
+fn check_zone(client: &Client) -> Result<()> {
+    let is_only = |records: &[Record], name: &str, data: &str| matches!(records, [only] if only.name == name && only.data.starts_with(data));
+    let reply = client.udp(&Query::new("no.such.name.cdn.example").edns(1232))?;
+    ensure!(
+        reply.rcode == rcode::NXDOMAIN && is_only(&reply.authority, "cdn.example", "ns.example"),
+        "{reply:?}"
+    );
+    let reply = client.udp(&Query::new("wWw.cdn.example"))?;
+    ensure!(
+        reply.is_authoritative() && is_only(&reply.answers, "www.cdn.example", "192.0.2.80"),
+        "{reply:?}"
+    );
+    let reply = client.udp(&Query::new("far.below.sub.cdn.example").subnet("198.18.1.0/24"))?;
+    ensure!(
+        !reply.is_authoritative()
+            && is_only(&reply.authority, "sub.cdn.example", "ns.sub.cdn.example")
+            && is_only(&reply.additional, "ns.sub.cdn.example", "192.0.2.81"),
+        "{reply:?}"
+    );
     Ok(())
 }
 
@@ -190,6 +221,6 @@ impl Variant {
              xdp.mode = 'native'
              {lines}"
         );
-        agent::config("d.example", &lines)
+        agent::config_with_zone(r#"file = "cdn.zone""#, "d.example", &lines)
     }
 }
