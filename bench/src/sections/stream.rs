@@ -1,11 +1,10 @@
 //! A one-prefix JSON Patch on an ALTO update stream, against the start-up time on the same table.
 
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream};
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use redirector_lab::{Signal, Table, fci, wait_for};
+use redirector_lab::peers::http::{Call, Server};
+use redirector_lab::{Signal, Table, fci};
 use serde_json::{Value, json};
 
 use super::control::{self, COMPLETE, FIRST_ANSWER, FIRST_XDP_ANSWER, TOTAL_MEMORY};
@@ -42,7 +41,8 @@ pub fn run(bench: &Bench) -> Result<Findings> {
 
 fn record_patches(bench: &Bench, started: &mut Started, findings: &mut Findings) -> Result<()> {
     let (workload, client) = (started.workload, started.lane.link.client_v4());
-    let mut stream = restart_on_a_stream(started)?;
+    let alto = Server::start(Some(&started.lane.link.server), "127.0.0.1:0")?;
+    let mut stream = restart_on_a_stream(started, &alto)?;
     let first = workload.table.routes[0].0.addr();
     Probe::new(&client, first, workload.model.target(first))?.first_answer(|| Ok(()))?;
 
@@ -107,29 +107,29 @@ fn record_patches(bench: &Bench, started: &mut Started, findings: &mut Findings)
 }
 
 /// Starts the router again with an ALTO server as its source, and sends the table in full.
-fn restart_on_a_stream(started: &mut Started) -> Result<TcpStream> {
-    let listener = (started.lane.server).enter(|| Ok(TcpListener::bind("127.0.0.1:0")?))?;
-    listener.set_nonblocking(true)?;
+fn restart_on_a_stream(started: &mut Started, alto: &Server) -> Result<Call> {
+    let directory = json!({ "resources": {
+        "fci": { "uri": "/fci", "media-type": "application/alto-cdni+json" },
+        "updates": { "uri": "/updates", "media-type": "text/event-stream", "uses": ["fci"] },
+    }});
+    alto.on("/", move |call| {
+        let media_type = ("content-type", "application/alto-directory+json");
+        call.reply(200, &[media_type], directory.to_string())
+    });
+    let updates = alto.calls("/updates");
+
     let router = started.server.router().context("not ours")?;
-    let source = format!("alto = \"http://{}/\"", listener.local_addr()?);
+    let source = format!("alto = {:?}", alto.url("/"));
     let config = std::fs::read_to_string(router.config_path())?;
     router.configure(&config.replace("file = \"world.json\"", &source))?;
     let process = started.server.process()?.context("no process")?;
     process.end_with(Signal::SIGTERM)?;
     started.server.spawn()?;
 
-    let directory = json!({ "resources": {
-        "fci": { "uri": "/fci", "media-type": "application/alto-cdni+json" },
-        "updates": { "uri": "/updates", "media-type": "text/event-stream", "uses": ["fci"] },
-    }});
-    let mut call = accept(&listener, "application/alto-directory+json")?;
-    call.write_all(directory.to_string().as_bytes())?;
-    drop(call);
-
     let mut capabilities = started.workload.table.capabilities();
     capabilities.push(fci::redirect(&Table::target("patched")).cidrs(["203.0.113.0/24"]));
     let whole = json!({ "capabilities-with-footprints": Value::from_iter(capabilities) });
-    let mut stream = accept(&listener, "text/event-stream")?;
+    let mut stream = updates.next_stream()?;
     send(
         &mut stream,
         "alto-cdni",
@@ -138,26 +138,9 @@ fn restart_on_a_stream(started: &mut Started) -> Result<TcpStream> {
     Ok(stream)
 }
 
-/// Reads the next request, and sends the head of a response that lasts as long as the connection.
-fn accept(listener: &TcpListener, media_type: &str) -> Result<TcpStream> {
-    let (mut socket, _) = wait_for("the router's call", || Ok(listener.accept()?))?;
-    socket.set_nodelay(true)?;
-    let (mut reader, mut length) = (BufReader::new(&socket), 0);
-    for line in reader.by_ref().lines().map_while(Result::ok) {
-        match line.strip_prefix("content-length: ") {
-            Some(number) => length = number.parse()?,
-            None if line.is_empty() => break,
-            None => {}
-        }
-    }
-    reader.read_exact(&mut vec![0; length])?;
-    let head =
-        format!("HTTP/1.1 200 OK\r\nconnection: close\r\ncontent-type: {media_type}\r\n\r\n");
-    socket.write_all(head.as_bytes())?;
-    Ok(socket)
-}
-
-fn send(stream: &mut TcpStream, media_type: &str, data: &Value) -> Result<()> {
-    let event = format!("event: application/{media_type}+json,fci\ndata: {data}\n\n");
-    Ok(stream.write_all(event.as_bytes())?)
+/// On one line, as a server would send a large table.
+fn send(stream: &mut Call, media_type: &str, data: &Value) -> Result<()> {
+    stream.write(format!(
+        "event: application/{media_type}+json,fci\ndata: {data}\n\n"
+    ))
 }
