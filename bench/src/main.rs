@@ -14,6 +14,7 @@ mod servers;
 mod testbed;
 mod traffic;
 mod workload;
+mod zone;
 
 use std::process::ExitCode;
 use std::time::Instant;

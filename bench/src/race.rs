@@ -17,7 +17,7 @@ use crate::testbed::Lane;
 use crate::traffic::{Generator, Load, Pace, Queries};
 use crate::workload::{Size, Workload};
 
-const TURN: Pace = Pace {
+pub const TURN: Pace = Pace {
     // Just fits veth's ring, whose 256 slots are freed 16 at a time.
     in_flight: 240,
     // Wins the processor's caches back from the turn before.
@@ -76,13 +76,42 @@ impl<'a> Race<'a> {
         &self,
         bench: &Bench,
         findings: &mut Findings,
-        mut after_start: impl FnMut(&mut Started, &mut Findings) -> Result<()>,
+        after_start: impl FnMut(&mut Started, &mut Findings) -> Result<()>,
         mut before_loads: impl FnMut(&[Started], &mut Findings) -> Result<()>,
     ) -> Result<()> {
         let mut heats = Vec::new();
         for &load in &self.loads {
             heats.push(Heat::new(bench, load, &self.workloads)?);
         }
+        self.each_field(bench, findings, after_start, |field, findings| {
+            before_loads(field, findings)?;
+
+            let mut counts = Vec::new();
+            for started in &mut *field {
+                started.line_up(bench.testbed.core)?;
+                counts.push(started.server.answered()?);
+            }
+            bench.settle()?;
+            let mut replies = vec![0; field.len()];
+            for heat in &mut heats {
+                heat.run(bench, field, &mut replies, findings)?;
+            }
+            for ((started, before), replies) in field.iter().zip(counts).zip(replies) {
+                let proof = started.server.prove_xdp(before, replies);
+                proof.with_context(|| describe((started.contender, started.workload)))?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Starts them all, once a round, and stops them after `measure`.
+    pub fn each_field(
+        &self,
+        bench: &Bench,
+        findings: &mut Findings,
+        mut after_start: impl FnMut(&mut Started, &mut Findings) -> Result<()>,
+        mut measure: impl FnMut(&mut [Started], &mut Findings) -> Result<()>,
+    ) -> Result<()> {
         let mut entries = self.entries();
         for round in 1..=bench.options.rounds() {
             let mut field = Vec::new();
@@ -97,23 +126,7 @@ impl<'a> Race<'a> {
                     Ok(())
                 },
             )?;
-            before_loads(&field, findings)?;
-
-            let mut counts = Vec::new();
-            for started in &mut field {
-                started.line_up(bench.testbed.core)?;
-                counts.push(started.server.answered()?);
-            }
-            bench.settle()?;
-            let mut replies = vec![0; field.len()];
-            for heat in &mut heats {
-                heat.run(bench, &field, &mut replies, findings)?;
-            }
-            for ((started, before), replies) in field.iter().zip(counts).zip(replies) {
-                let proof = started.server.prove_xdp(before, replies);
-                proof.with_context(|| describe((started.contender, started.workload)))?;
-            }
-
+            measure(&mut field, findings)?;
             drop(field);
             bench.settle_after(entries.len())?;
         }
@@ -203,7 +216,7 @@ impl<'a> Started<'a> {
     }
 
     /// Readies it for the XDP client, on one core.
-    fn line_up(&mut self, core: usize) -> Result<()> {
+    pub fn line_up(&mut self, core: usize) -> Result<()> {
         // The client sends by XDP_TX, which some kernels deliver only to a veth with a program.
         if !self.contender.uses_xdp() {
             xdp::pass_all(&self.lane.link.server, &self.lane.server.interface)?;

@@ -58,7 +58,7 @@ pub fn ask(options: &Options, ask: &Ask) -> Result<()> {
     };
 
     let mut grid = Grid::new(&["Load", "Server", "Answers a second", "Least", "Most"]);
-    for load in options.loads(&[Load::Ecs4, Load::Ecs6, Load::NoEcs, Load::Ipv6, Load::Mix]) {
+    for load in options.loads(&Load::USUAL) {
         let queries = Queries::new(load, &workload, macs);
         let mut generator = Generator::new(&options.programs, queries, 1 << 20)?;
         let hookup = generator.hook_up(&port)?;

@@ -27,6 +27,18 @@ pub struct Lane {
     pub client: Port,
 }
 
+impl Lane {
+    /// veth's rings hold 256 frames, which a flood fills in the time that a thread takes to wake. So
+    /// queries get a queue as long as a NIC's ring, and replies are taken as soon as they are sent.
+    pub fn ready_for_flood(&self) -> Result<()> {
+        let end = &self.client.interface;
+        let script = format!(
+            "tc qdisc replace dev {end} root pfifo limit 4096 && echo 0 >/sys/class/net/{end}/threaded"
+        );
+        self.link.client.sh(&script).map(drop)
+    }
+}
+
 impl Testbed {
     pub fn new() -> Result<Self> {
         let cores = cores::available()?;

@@ -1,4 +1,4 @@
-//! What every contender serves: a table, and the hosts that are steered by it.
+//! What every contender serves: a table, the hosts that are steered by it, and a static zone.
 
 use std::cell::OnceCell;
 use std::net::{Ipv4Addr, Ipv6Addr};
@@ -10,6 +10,7 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use redirector_lab::{Model, Table, is_private};
 
 use crate::names::name_of;
+use crate::zone::Zone;
 
 pub const ZONE: &str = "ucdn.example";
 pub const HOST: &str = "video.ucdn.example";
@@ -39,6 +40,9 @@ pub struct Workload {
     pub model: Model,
     /// [`HOST`], then those with long names.
     pub hosts: Vec<String>,
+    pub zone: Zone,
+    /// Whether a start is timed to the zone's last record, and not to a steered answer.
+    pub is_timed_by_zone: bool,
     advertisement: OnceCell<String>,
 }
 
@@ -77,6 +81,8 @@ impl Workload {
             table,
             model,
             hosts,
+            zone: Zone { records: 1000 },
+            is_timed_by_zone: false,
             advertisement: OnceCell::new(),
         })
     }

@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use nix::ifaddrs::getifaddrs;
+use nix::libc::ENOBUFS;
+use nix::sys::socket::{setsockopt, sockopt::SndBufForce};
 use socket2::{Domain, Protocol, Socket, Type};
 
 const UDP: u8 = 17;
@@ -112,6 +114,13 @@ impl Wire {
         Self::bind(interface, None)
     }
 
+    /// The same for [`Wire::offer`]. Its buffer is so large that frames in a queue never hold it up.
+    pub fn open_for_flooding(interface: &str) -> Result<Self> {
+        let wire = Self::open_for_sending(interface)?;
+        setsockopt(&wire.0, SndBufForce, &(64 << 20))?;
+        Ok(wire)
+    }
+
     fn bind(interface: &str, protocol: Option<Protocol>) -> Result<Self> {
         let address = getifaddrs()?
             .filter(|entry| entry.interface_name == interface)
@@ -125,6 +134,14 @@ impl Wire {
     pub fn send(&self, frame: &[u8]) -> Result<()> {
         self.0.send(frame).context("cannot send a frame")?;
         Ok(())
+    }
+
+    /// Sends a frame, which is lost if the link has no room for it.
+    pub fn offer(&self, frame: &[u8]) -> Result<()> {
+        match self.0.send(frame) {
+            Err(error) if error.raw_os_error() == Some(ENOBUFS) => Ok(()),
+            sent => sent.map(drop).context("cannot send a frame"),
+        }
     }
 
     /// The next frame, or `None` after `timeout`. The kernel has removed its outer VLAN tag.

@@ -1,7 +1,7 @@
 //! The client's maps. The benchmark includes this file too.
 
 /// The longest query frame.
-pub const MAX_QUERY: usize = 248;
+pub const MAX_QUERY: usize = 240;
 /// The longest reply frame that is sampled whole.
 pub const MAX_SAMPLE: usize = 508;
 
@@ -15,15 +15,22 @@ pub const SAMPLE_EVERY: u32 = 509;
 /// Where the four bytes that vary in a source address are: all of IPv4, bits 32 to 63 of IPv6.
 pub const SOURCE_AT: usize = 26;
 
+/// QR, TC, RCODE and ANCOUNT.
+pub const HEADER_MASK: u64 = 0x0000_820f_0000_ffff;
+
 /// A whole query frame. Query `n` is template `n & template_mask` with variation `n`.
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub struct Template {
     pub frame: [u8; MAX_QUERY],
+    /// The frame's last bytes.
+    pub tail: [u8; 8],
     /// Eight less than the length. Given a length, LLVM reaches the tail by a negative offset,
     /// which the verifier rejects.
     pub tail_at: u32,
-    pub is_ipv6: u32,
+    /// Where a variation's `bytes` go.
+    pub varied_at: u16,
+    pub is_ipv6: u16,
 }
 
 /// What differs between the queries of one template, in wire order. It is small so that a million
@@ -31,8 +38,8 @@ pub struct Template {
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub struct Variation {
-    /// The frame's last bytes, which hold the client subnet.
-    pub tail: [u8; 8],
+    /// The frame's last bytes, which hold the client subnet, or else the name's first label.
+    pub bytes: [u8; 8],
     pub source: [u8; 4],
     pub ip_checksum: [u8; 2],
     pub udp_checksum: [u8; 2],
@@ -55,8 +62,10 @@ pub struct Sample {
 #[repr(C)]
 pub struct Progress {
     pub replies: u64,
-    /// Replies other than NOERROR with one record, untruncated.
-    pub without_answer: u64,
+    /// Replies with another header.
+    pub unexpected: u64,
+    /// A right reply's first eight bytes, as a big-endian number, under [`HEADER_MASK`].
+    pub header: u64,
     /// The number of the next query.
     pub cursor: u32,
     pub template_mask: u32,
@@ -64,5 +73,7 @@ pub struct Progress {
     pub running: u32,
     pub until_sample: u32,
     /// The index of the interface whose turn it is. Late replies on the others do not count.
-    pub interface: u64,
+    pub interface: u32,
+    /// Not zero leaves the replies with another header to the sockets, uncounted.
+    pub passes_others: u32,
 }

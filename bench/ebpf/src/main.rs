@@ -68,15 +68,17 @@ fn client(context: XdpContext) -> u32 {
     };
     // SAFETY: the value is this processor's, and XDP programs do not interrupt each other.
     let progress = unsafe { &mut *progress };
-    if context.ingress_ifindex() as u64 != progress.interface {
+    if context.ingress_ifindex() as u32 != progress.interface {
         return XDP_DROP;
     }
 
-    progress.replies += 1;
-    // QR, TC, RCODE and ANCOUNT.
-    if u64::from_be_bytes(header) & 0x0000_820f_0000_ffff != 0x0000_8000_0000_0001 {
-        progress.without_answer += 1;
+    if u64::from_be_bytes(header) & layout::HEADER_MASK != progress.header {
+        if progress.passes_others != 0 {
+            return XDP_PASS;
+        }
+        progress.unexpected += 1;
     }
+    progress.replies += 1;
     if progress.running == 0 {
         return XDP_DROP;
     }
@@ -122,7 +124,13 @@ fn write_query(context: &XdpContext, number: u32, template_mask: u32) -> Option<
         };
         *place = *word;
     }
-    *bytes(context, tail_at)? = variation.tail;
+    *bytes(context, tail_at)? = template.tail;
+    let varied_at = bounded(
+        template.varied_at.into(),
+        UDP_IN_IPV4,
+        layout::MAX_QUERY - 8,
+    )?;
+    *bytes(context, varied_at)? = variation.bytes;
     let head = bytes::<HEAD>(context, 0)?;
     put(head, layout::SOURCE_AT, variation.source);
     if template.is_ipv6 == 0 {

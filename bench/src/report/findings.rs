@@ -131,6 +131,27 @@ impl Findings {
         grid
     }
 
+    /// A row for each contender, with each measure on the first table over that on the second.
+    pub fn growth(
+        &self,
+        heading: &str,
+        tables: [&str; 2],
+        contenders: &[Contender],
+        measures: &[&str],
+    ) -> Grid {
+        let mut grid = Grid::new(&[&[heading], measures].concat());
+        for &contender in contenders.iter().filter(|&&it| it != Contender::Reflector) {
+            let factor = |measure: &&str| {
+                let [large, small] = tables.map(|table| self.turns(table, measure, contender));
+                let factor = Ratio::of(large, small);
+                factor.map_or_else(String::new, |factor| format!("{:.2}×", factor.median))
+            };
+            let title = [contender.title().to_owned()];
+            grid.row(title.into_iter().chain(measures.iter().map(factor)));
+        }
+        grid
+    }
+
     fn position(&self, table: &str, measure: &str, contender: Contender) -> Option<usize> {
         self.series.iter().position(|series| {
             series.table == table && series.measure == measure && series.contender == contender

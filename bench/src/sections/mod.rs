@@ -4,6 +4,7 @@ mod compare;
 mod control;
 mod features;
 mod fleet;
+mod flood;
 mod guard;
 mod http;
 mod latency;
@@ -11,6 +12,7 @@ mod recursion;
 mod scale;
 mod stream;
 mod throughput;
+mod zones;
 
 use anyhow::Result;
 
@@ -37,6 +39,11 @@ pub const ALL: &[Section] = &[
         name: "features",
         title: "The cost of each feature",
         run: features::run,
+    },
+    Section {
+        name: "flood",
+        title: "Under a flood of missing names",
+        run: flood::run,
     },
     Section {
         name: "latency",
@@ -72,6 +79,11 @@ pub const ALL: &[Section] = &[
         name: "recursion",
         title: "Cached recursive answers on one core",
         run: recursion::run,
+    },
+    Section {
+        name: "zones",
+        title: "Large zones",
+        run: zones::run,
     },
     Section {
         name: "scale",

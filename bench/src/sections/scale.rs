@@ -7,7 +7,7 @@ use crate::bench::Bench;
 use crate::contender::Contender::{Gdnsd, Indexed, Reflector};
 use crate::names::name_of;
 use crate::race::Race;
-use crate::report::{Findings, Grid, Ratio};
+use crate::report::Findings;
 use crate::traffic::Load;
 use crate::workload::Size;
 
@@ -33,25 +33,9 @@ pub fn run(bench: &Bench) -> Result<Findings> {
 
     let loads: Vec<_> = race.loads.iter().map(|&load| name_of(load)).collect();
     let measures: Vec<_> = loads.iter().map(String::as_str).chain(costs).collect();
-    let mut growth = Grid::new(&[&["Tenfold over world"], &measures[..]].concat());
-    for &contender in race
-        .contenders
-        .iter()
-        .filter(|&&contender| contender != Reflector)
-    {
-        let factor = |measure: &&str| {
-            let turns = |size| findings.turns(&name_of(size), measure, contender);
-            let factor = Ratio::of(turns(Size::Tenfold), turns(Size::World));
-            factor
-                .map(|factor| format!("{:.2}×", factor.median))
-                .unwrap_or_default()
-        };
-        growth.row(
-            [contender.title().to_owned()]
-                .into_iter()
-                .chain(measures.iter().map(factor)),
-        );
-    }
+    let [large, small] = [Size::Tenfold, Size::World].map(name_of);
+    let heading = "Tenfold over world";
+    let growth = findings.growth(heading, [&large, &small], &race.contenders, &measures);
     let tables = bench.options.tables(&tables);
     if tables.contains(&Size::World) && tables.contains(&Size::Tenfold) {
         findings.grids.push(growth);

@@ -6,17 +6,12 @@ use crate::bench::Bench;
 use crate::contender::Contender::{Gdnsd, Indexed, Knot, KnotXdp, Reflector, Trie, Userspace};
 use crate::race::Race;
 use crate::report::{Findings, chart};
-use crate::traffic::Load::{Ecs4, Ecs6, Ipv6, Mix, NoEcs};
+use crate::traffic::Load;
 use crate::workload::Size;
 
 pub fn run(bench: &Bench) -> Result<Findings> {
     let contenders = [Reflector, Indexed, Gdnsd, Trie, Userspace, Knot, KnotXdp];
-    let race = Race::new(
-        bench,
-        &[Size::World],
-        &contenders,
-        &[Ecs4, Ecs6, NoEcs, Ipv6, Mix],
-    )?;
+    let race = Race::new(bench, &[Size::World], &contenders, &Load::USUAL)?;
     let mut findings = Findings::default();
     race.run(bench, &mut findings, |_, _| Ok(()))?;
     findings.grids.push(race.grid(&findings));

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use redirector_lab::dns::{Client, Query, Reply};
 
 use crate::workload::HOST;
+use crate::zone::Zone;
 
 /// The resolution of the times. A shorter one would slow the server that it waits for.
 const INTERVAL: Duration = Duration::from_millis(2);
@@ -23,9 +24,18 @@ pub struct Probe {
 impl Probe {
     /// Waits for the answer `target` for a client at `address`.
     pub fn new(client: &Client, address: IpAddr, target: &str) -> Result<Self> {
+        Self::asking(client, Query::new(HOST).ecs(address.into()), target)
+    }
+
+    /// Waits for the zone's last record.
+    pub fn of_zone(client: &Client, zone: Zone) -> Result<Self> {
+        let (name, address) = zone.last();
+        Self::asking(client, Query::new(&name), &address.to_string())
+    }
+
+    fn asking(client: &Client, query: Query, target: &str) -> Result<Self> {
         let socket = client.udp_socket()?;
         socket.set_nonblocking(true)?;
-        let query = Query::new(HOST).ecs(address.into());
         Ok(Self {
             socket,
             query,

@@ -19,8 +19,11 @@ use crate::options::Options;
 use crate::port::Port;
 use crate::traffic::Reflector;
 use crate::workload::{Workload, ZONE};
+use crate::zone::APEX;
 
 const LONGEST_START: Duration = Duration::from_secs(120);
+/// The outcomes of the loads' queries.
+const REPLIES: [&str; 3] = ["answered", "static", "nxdomain"];
 
 pub struct Server {
     contender: Contender,
@@ -92,7 +95,10 @@ impl Server {
                 };
                 let bpffs = Bpffs::new()?;
                 let pin_dir = bpffs.path().join("redirector");
-                router.configure(&contender.config(workload, &port.interface, &pin_dir))?;
+                let config = contender.config(workload, &port.interface, &pin_dir);
+                let zone = format!("[[zone]]\nname = {APEX:?}\nfile = \"static.zone\"\n");
+                router.configure(&(config + &zone))?;
+                router.write("static.zone", workload.zone.text())?;
                 router.write("world.json", workload.advertisement())?;
                 let dcdn = (contender == Contender::Recursive)
                     .then(|| recursive::start_dcdn(&router, port, workload));
@@ -103,6 +109,9 @@ impl Server {
                 }
             }
         };
+        if let Kind::Peer(peer) = &kind {
+            peer.add_zone(APEX, &workload.zone.text())?;
+        }
         Ok(Self {
             contender,
             port: port.clone(),
@@ -114,6 +123,10 @@ impl Server {
     pub fn start(&mut self, client: &Client, workload: &Workload) -> Result<Option<Startup>> {
         let address = workload.table.routes[0].0.addr();
         let mut probe = Probe::new(client, address, workload.model.target(address))?;
+        let mut untimed = Probe::of_zone(client, workload.zone)?;
+        if workload.is_timed_by_zone {
+            std::mem::swap(&mut probe, &mut untimed);
+        }
         let uses_xdp = self.contender.uses_xdp();
 
         let start = Instant::now();
@@ -146,6 +159,8 @@ impl Server {
         if self.contender == Contender::Recursive {
             recursive::fill_cache(client, workload)?;
         }
+        // Knot loads its zones one by one, while it answers.
+        untimed.first_answer(|| Ok(()))?;
         Ok(Some(Startup {
             first_answer,
             first_xdp_answer,
@@ -181,7 +196,11 @@ impl Server {
             return Ok(None);
         };
         let counters = &router.status()?["counters"];
-        let count = |path: &str| counters[path]["answered"].as_u64().context("no counters");
+        // An older build has no XDP counters for a zone's replies.
+        let count = |path: &str| {
+            let counts = REPLIES.iter().filter_map(|&it| counters[path][it].as_u64());
+            counts.reduce(u64::saturating_add).context("no counters")
+        };
         Ok(Some(Answered {
             by_xdp: count("xdp")?,
             by_userspace: count("userspace")?,

@@ -1,11 +1,14 @@
 //! Checks a sampled reply against the query that it answers and the model.
 
+use std::net::IpAddr;
+
 use anyhow::{Context, Result, ensure};
 use redirector_lab::dns::{Reply, rcode, rtype};
 use redirector_lab::frame::Datagram;
 use redirector_lab::{Model, Table};
 
-use super::load::Shape;
+use super::load::{Load, Shape};
+use crate::zone::{self, APEX};
 
 /// What is checked in a contender's replies.
 #[derive(Clone, Copy)]
@@ -24,13 +27,13 @@ pub fn check(frame: &[u8], shapes: &[Shape], model: &Model, scrutiny: Scrutiny) 
         false => Datagram::parse(frame).context("not a UDP datagram")?,
     };
     let reply = Reply::parse(&datagram.payload)?;
-    check_reply(&reply, &datagram, shapes, model, scrutiny)
+    check_reply(&reply, datagram.destination.ip(), shapes, model, scrutiny)
         .with_context(|| format!("wrong reply to {}: {reply:?}", datagram.destination))
 }
 
-fn check_reply(
+pub fn check_reply(
     reply: &Reply,
-    datagram: &Datagram,
+    resolver: IpAddr,
     shapes: &[Shape],
     model: &Model,
     scrutiny: Scrutiny,
@@ -38,8 +41,13 @@ fn check_reply(
     let shape = shapes
         .get(usize::from(reply.id))
         .context("no query had this id")?;
+    let (name, qtype) = reply.question.as_ref().context("no question")?;
+    let varied = match shape.load.is_steered() {
+        true => 0,
+        false => size_of::<zone::Label>(),
+    };
     ensure!(
-        reply.question == Some((shape.name.clone(), shape.qtype)),
+        name.get(varied..) == shape.name.get(varied..) && *qtype == shape.qtype,
         "another question"
     );
     let subnet = reply.subnet();
@@ -50,8 +58,11 @@ fn check_reply(
     if !scrutiny.answers {
         return Ok(());
     }
+    if !shape.load.is_steered() {
+        return check_static(reply, name, shape.load);
+    }
 
-    let client = subnet.map_or(datagram.destination.ip(), |subnet| subnet.addr());
+    let client = subnet.map_or(resolver, |subnet| subnet.addr());
     let (target, widest) = model.answer(client);
     ensure!(
         reply.rcode == rcode::NOERROR && reply.is_authoritative(),
@@ -74,5 +85,24 @@ fn check_reply(
             "{client} has scope {widest}"
         );
     }
+    Ok(())
+}
+
+fn check_static(reply: &Reply, name: &str, load: Load) -> Result<()> {
+    ensure!(reply.is_authoritative(), "no authoritative answer");
+    let (section, code, owner, rtype) = match load {
+        Load::Static => (&reply.answers, rcode::NOERROR, name, rtype::A),
+        _ => (&reply.authority, rcode::NXDOMAIN, APEX, rtype::SOA),
+    };
+    let is_right = matches!(&section[..], [only] if only.name == owner && only.rtype == rtype);
+    ensure!(
+        reply.rcode == code && is_right,
+        "not code {code} with one record of type {rtype}"
+    );
+    let address = zone::address_of(name).map(|address| address.to_string());
+    ensure!(
+        reply.target() == address.as_deref(),
+        "the address is {address:?}"
+    );
     Ok(())
 }

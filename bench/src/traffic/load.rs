@@ -10,10 +10,13 @@ use redirector_lab::{Link, address_in};
 
 use super::layout;
 use crate::workload::{HOST, RESOLVERS, Workload};
+use crate::zone::{self, APEX, Zone};
 
 const SOURCES: usize = 4096;
 /// Enough source ports to reach every queue of a real NIC.
 const PLAIN_SHAPES: u32 = 64;
+/// Where the first label's letters are in a message.
+const LABEL_AT: usize = 13;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Load {
@@ -29,10 +32,40 @@ pub enum Load {
     Mix,
     /// Like ecs4, with a client cookie in each query
     Cookie,
+    /// Random names that do not exist
+    Nxdomain,
+    /// The address records of a zone
+    Static,
 }
 
-/// All of a query but its source address and its subnet. Its index is its DNS id.
+impl Load {
+    /// Those that are measured unless a section or the command line has others.
+    pub const USUAL: [Self; 7] = [
+        Self::Ecs4,
+        Self::Ecs6,
+        Self::NoEcs,
+        Self::Ipv6,
+        Self::Mix,
+        Self::Nxdomain,
+        Self::Static,
+    ];
+
+    pub fn is_steered(self) -> bool {
+        !matches!(self, Self::Nxdomain | Self::Static)
+    }
+
+    /// Of its right replies, under [`layout::HEADER_MASK`].
+    pub(super) fn header(self) -> u64 {
+        match self {
+            Self::Nxdomain => 0x0000_8003_0000_0000,
+            _ => 0x0000_8000_0000_0001,
+        }
+    }
+}
+
+/// All of a query but its source address, and its subnet or first label. Its index is its DNS id.
 pub struct Shape {
+    pub load: Load,
     pub name: String,
     pub qtype: u16,
     /// 24 for an IPv4 subnet, 56 for an IPv6 one.
@@ -42,13 +75,15 @@ pub struct Shape {
     wire: Vec<u8>,
 }
 
-/// An endless sequence of queries: the shapes in turn, each time for another subnet.
+/// An endless sequence of queries: the shapes in turn, each time for another subnet or name.
 pub struct Queries<'a> {
+    pub load: Load,
     pub shapes: Vec<Shape>,
     /// The client's and the server's.
     macs: [[u8; 6]; 2],
     prefixes: [Vec<&'a IpNet>; 2],
     sources: [Vec<IpAddr>; 2],
+    zone: Zone,
     rng: Rng,
     number: usize,
 }
@@ -73,10 +108,12 @@ impl<'a> Queries<'a> {
         };
         let sources = RESOLVERS.map(|block| (0..SOURCES).map(|_| source(block)).collect());
         Self {
+            load,
             shapes,
             macs,
             prefixes: [v4, v6],
             sources,
+            zone: workload.zone,
             rng,
             number: 0,
         }
@@ -96,6 +133,13 @@ impl<'a> Queries<'a> {
                 IpAddr::V6(address) => payload[end - 7..].copy_from_slice(&address.octets()[..7]),
             }
         }
+        if !self.load.is_steered() {
+            let label = match self.load {
+                Load::Static => self.zone.present_label(&mut self.rng),
+                _ => zone::missing_label(&mut self.rng),
+            };
+            payload[LABEL_AT..][..label.len()].copy_from_slice(&label);
+        }
         let source = self.sources[usize::from(shape.over_ipv6)][self.rng.usize(..SOURCES)];
         let server: IpAddr = match source {
             IpAddr::V4(_) => Link::SERVER_V4.into(),
@@ -109,6 +153,14 @@ impl<'a> Queries<'a> {
             payload,
         }
     }
+
+    /// Where the eight bytes are that differ between the frames of a query's shape.
+    pub(super) fn varied_at(&self, query: &Datagram, frame_length: usize) -> usize {
+        match self.load.is_steered() {
+            true => frame_length - 8,
+            false => frame_length - query.payload.len() + LABEL_AT,
+        }
+    }
 }
 
 impl Shape {
@@ -120,6 +172,10 @@ impl Shape {
             Load::NoEcs => (None, false, false),
             Load::Ipv6 => (Some(56), true, false),
             Load::Cookie => (Some(24), false, true),
+            Load::Nxdomain | Load::Static => {
+                name = format!("{}.{APEX}", "x".repeat(size_of::<zone::Label>()));
+                (None, false, false)
+            }
             Load::Mix => {
                 name = mixed_case(&workload.hosts[usize::from(id) % workload.hosts.len()], rng);
                 qtype = by_percent(rng, [(55, rtype::A), (30, rtype::AAAA), (15, rtype::HTTPS)]);
@@ -141,6 +197,7 @@ impl Shape {
         }
         let (port, wire) = (rng.u16(32_768..61_000), query.to_wire());
         Self {
+            load,
             name,
             qtype,
             subnet_length,

@@ -16,7 +16,7 @@ use redirector_lab::{Model, wait_within, xdp};
 
 use super::check::{Scrutiny, check};
 use super::layout::{self, Batch, Progress, Sample, Template, Variation};
-use super::load::{Queries, Shape};
+use super::load::{Load, Queries, Shape};
 use crate::port::Port;
 
 /// The first frames are padded so that their buffers have the tailroom that a NIC's would.
@@ -55,6 +55,7 @@ pub struct Generator {
     programs: Ebpf,
     progress: PerCpuArray<MapData, Progress>,
     samples: Array<MapData, Sample>,
+    load: Load,
     shapes: Vec<Shape>,
     seeds: Vec<Vec<u8>>,
 }
@@ -84,6 +85,14 @@ pub struct Pace {
     pub measured: Duration,
 }
 
+/// What the program does with a reply.
+#[derive(Clone, Copy, PartialEq)]
+enum Mode {
+    Asking,
+    Draining,
+    Sifting,
+}
+
 /// What one measurement saw.
 pub struct Run {
     pub per_second: f64,
@@ -109,6 +118,8 @@ impl Generator {
             let query = queries.draw();
             let (mut frame, is_ipv6) = (query.to_frame(), query.source.is_ipv6().into());
             let length = frame.len() as u32;
+            let tail = *frame.last_chunk().context("a frame has headers")?;
+            let varied_at = queries.varied_at(&query, frame.len()) as u16;
             frame.resize(SEED_LENGTH, 0);
             ensure!(
                 length as usize <= layout::MAX_QUERY,
@@ -119,7 +130,9 @@ impl Generator {
                 index,
                 Template {
                     frame: start,
+                    tail,
                     tail_at: length - 8,
+                    varied_at,
                     is_ipv6,
                 },
                 0,
@@ -141,6 +154,7 @@ impl Generator {
             programs,
             progress,
             samples,
+            load: queries.load,
             shapes: queries.shapes,
             seeds,
         })
@@ -176,7 +190,7 @@ impl Generator {
             frame: [0; layout::MAX_SAMPLE],
         };
         (0..layout::SAMPLES).try_for_each(|slot| self.samples.set(slot, empty, 0))?;
-        self.reset(hookup, true)?;
+        self.reset(hookup, Mode::Asking)?;
 
         self.seeds
             .iter()
@@ -192,10 +206,10 @@ impl Generator {
         let in_flight = self.drain(hookup, pace.in_flight.into())?;
 
         self.check_samples(model, scrutiny)?;
-        let unanswered = after.without_answer;
+        let unexpected = after.unexpected;
         ensure!(
-            !scrutiny.answers || unanswered == 0,
-            "{unanswered} replies held no answer"
+            !scrutiny.answers || unexpected == 0,
+            "{unexpected} replies had a wrong code or count"
         );
         let per_second = (after.replies - before) as f64 / elapsed.as_secs_f64();
         Ok(Run {
@@ -203,6 +217,16 @@ impl Generator {
             replies: after.replies,
             in_flight,
         })
+    }
+
+    /// Counts the replies of its load's kind while `work` sends the queries. Others go up.
+    pub fn count_during<T>(
+        &mut self,
+        hookup: &Hookup,
+        work: impl FnOnce() -> Result<T>,
+    ) -> Result<(T, u64)> {
+        self.reset(hookup, Mode::Sifting)?;
+        Ok((work()?, self.totals()?.replies))
     }
 
     /// Returns at once unless the machine is so busy that the server has not run yet.
@@ -215,7 +239,7 @@ impl Generator {
 
     /// Stops asking, and counts the replies that still come.
     fn drain(&mut self, hookup: &Hookup, sent: u64) -> Result<u64> {
-        self.reset(hookup, false)?;
+        self.reset(hookup, Mode::Draining)?;
         let (mut count, mut heard) = (0, Instant::now());
         while count < sent && heard.elapsed() < SILENCE {
             thread::sleep(Duration::from_millis(1));
@@ -245,14 +269,16 @@ impl Generator {
         Ok(())
     }
 
-    fn reset(&mut self, hookup: &Hookup, running: bool) -> Result<()> {
+    fn reset(&mut self, hookup: &Hookup, mode: Mode) -> Result<()> {
         let cores = aya::util::nr_cpus().map_err(|(_, error)| error)? as u32;
         let progress = (0..cores).map(|_| Progress {
             // A turn is too short for all the queries, so each starts somewhere else.
             cursor: fastrand::u32(..layout::BATCHES * layout::BATCH_SIZE),
-            interface: hookup.index.into(),
+            interface: hookup.index,
+            header: self.load.header(),
             template_mask: self.shapes.len() as u32 - 1,
-            running: running.into(),
+            running: (mode == Mode::Asking).into(),
+            passes_others: (mode == Mode::Sifting).into(),
             ..Progress::default()
         });
         Ok(self
@@ -264,7 +290,7 @@ impl Generator {
         let mut totals = Progress::default();
         for core in self.progress.get(&0, 0)?.iter() {
             totals.replies += core.replies;
-            totals.without_answer += core.without_answer;
+            totals.unexpected += core.unexpected;
         }
         Ok(totals)
     }
@@ -274,8 +300,9 @@ fn variation(queries: &mut Queries) -> Variation {
     let query = queries.draw();
     let frame = query.to_frame();
     let udp_checksum = frame.len() - query.payload.len() - 2;
+    let varied_at = queries.varied_at(&query, frame.len());
     Variation {
-        tail: std::array::from_fn(|index| frame[frame.len() - 8 + index]),
+        bytes: std::array::from_fn(|index| frame[varied_at + index]),
         source: std::array::from_fn(|index| frame[layout::SOURCE_AT + index]),
         ip_checksum: [frame[24], frame[25]],
         udp_checksum: [frame[udp_checksum], frame[udp_checksum + 1]],

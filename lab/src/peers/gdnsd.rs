@@ -1,6 +1,7 @@
 //! gdnsd with its geoip plugin.
 
 use std::fmt::Write;
+use std::path::Path;
 
 use anyhow::Result;
 
@@ -52,9 +53,13 @@ pub fn gdnsd(setup: &Setup) -> Result<Peer> {
     for host in setup.hosts {
         writeln!(zone, "{host}. {TTL}/{TTL} DYNC geoip!cdn")?;
     }
-    replace_file(&dir.path().join("zones").join(setup.zone), zone)?;
+    add_zone(dir.path(), setup.zone, &zone)?;
 
     let mut command = command_in(setup.netns, "/usr/sbin/gdnsd");
     command.arg("-c").arg(dir.path()).arg("start");
-    Peer::new("gdnsd", setup, command, dir)
+    Peer::new("gdnsd", setup, command, dir, add_zone)
+}
+
+fn add_zone(dir: &Path, name: &str, text: &str) -> Result<()> {
+    replace_file(&dir.join("zones").join(name), text)
 }

@@ -1,6 +1,8 @@
 //! Knot DNS with mod-geoip.
 
 use std::fmt::Write;
+use std::fs;
+use std::path::Path;
 
 use anyhow::Result;
 
@@ -76,5 +78,13 @@ zone:
 
     let mut command = command_in(setup.netns, "/usr/sbin/knotd");
     command.arg("-c").arg(dir.path().join("knot.conf"));
-    Peer::new("Knot", setup, command, dir)
+    Peer::new("Knot", setup, command, dir, add_zone)
+}
+
+/// The list of zones ends the configuration.
+fn add_zone(dir: &Path, name: &str, text: &str) -> Result<()> {
+    let (config, file) = (dir.join("knot.conf"), dir.join(format!("{name}.zone")));
+    replace_file(&file, text)?;
+    let entry = format!("  - domain: {name}\n    file: {file:?}\n    journal-content: none\n");
+    replace_file(&config, fs::read_to_string(&config)? + &entry)
 }

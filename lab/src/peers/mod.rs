@@ -5,6 +5,7 @@ pub mod http;
 mod knot;
 
 use std::net::SocketAddr;
+use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result};
@@ -40,11 +41,21 @@ pub struct Peer {
     command: Command,
     client: Client,
     probe: Query,
-    _dir: TempDir,
+    add_zone: AddZone,
+    dir: TempDir,
 }
 
+/// Takes the server's folder, and the name and text of a zone.
+type AddZone = fn(&Path, &str, &str) -> Result<()>;
+
 impl Peer {
-    fn new(name: &'static str, setup: &Setup, command: Command, dir: TempDir) -> Result<Self> {
+    fn new(
+        name: &'static str,
+        setup: &Setup,
+        command: Command,
+        dir: TempDir,
+        add_zone: AddZone,
+    ) -> Result<Self> {
         let mut client = Client::new(*setup.listen.first().context("no address to listen on")?);
         if let Some(netns) = setup.netns {
             client = client.inside(netns);
@@ -56,8 +67,14 @@ impl Peer {
             command,
             client,
             probe,
-            _dir: dir,
+            add_zone,
+            dir,
         })
+    }
+
+    /// Has it serve one more zone, of static records, from its next start.
+    pub fn add_zone(&self, name: &str, text: &str) -> Result<()> {
+        (self.add_zone)(self.dir.path(), name, text)
     }
 
     /// Starts it, and returns once it answers.
@@ -96,7 +113,8 @@ impl Peer {
     }
 }
 
-fn zone_head(zone: &str) -> String {
+/// The start of a zone file, with its SOA and NS records.
+pub fn zone_head(zone: &str) -> String {
     format!(
         "$ORIGIN {zone}.\n$TTL {TTL}\n\
          @ SOA ns.example. hostmaster.example. 1 7200 1800 259200 {TTL}\n@ NS ns.example.\n"
