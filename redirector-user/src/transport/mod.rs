@@ -1,5 +1,6 @@
 //! HTTP, TLS and DNS towards peers, polling a URL, and watching a file.
 
+mod authority;
 pub mod client;
 pub mod dns;
 pub mod listen;
@@ -9,4 +10,4 @@ pub mod tls;
 mod token;
 mod watch;
 
-pub use self::{reloading::Reloading, token::Token, watch::Watch};
+pub use self::{authority::Authority, reloading::Reloading, token::Token, watch::Watch};

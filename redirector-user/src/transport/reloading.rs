@@ -1,12 +1,13 @@
 //! Values made from files, and made again on use if the files have changed. No task is needed.
 
 use std::{
-    path::PathBuf,
+    path::{Path, PathBuf},
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 
 use redirector_cdni::base::lock;
+use redirector_routing::file::read_text;
 
 use super::watch::Stamps;
 
@@ -18,6 +19,7 @@ type Make<T> = dyn Fn() -> anyhow::Result<T> + Send + Sync;
 pub struct Reloading<T> {
     paths: Vec<PathBuf>,
     make: Box<Make<T>>,
+    revocable: bool,
     state: Mutex<Option<State<T>>>,
 }
 
@@ -36,7 +38,16 @@ impl<T> Reloading<T> {
         Self {
             paths,
             make: Box::new(make),
+            revocable: false,
             state: Mutex::new(None),
+        }
+    }
+
+    /// For what admits others: the value does not outlive a file that is deleted or emptied.
+    pub fn revocable(self) -> Self {
+        Self {
+            revocable: true,
+            ..self
         }
     }
 
@@ -51,13 +62,17 @@ impl<T> Reloading<T> {
         value.map_err(anyhow::Error::msg)
     }
 
+    fn is_revoked(&self) -> bool {
+        self.revocable && self.paths.iter().any(|path| is_removed(path))
+    }
+
     fn refresh(&self, old: Option<State<T>>) -> State<T> {
         let stamps = Stamps::of(&self.paths);
         let value = match old {
             Some(old) if old.stamps == stamps && old.value.is_ok() => old.value,
             old => match ((self.make)(), old.map(|old| old.value)) {
                 (Ok(new), _) => Ok(Arc::new(new)),
-                (Err(cause), Some(Ok(kept))) => {
+                (Err(cause), Some(Ok(kept))) if !self.is_revoked() => {
                     tracing::warn!("{cause:#}; what was read before stays in use");
                     Ok(kept)
                 }
@@ -70,6 +85,11 @@ impl<T> Reloading<T> {
             value,
         }
     }
+}
+
+/// Whether a file has been deleted or emptied, which is no slip of the pen.
+pub fn is_removed(path: &Path) -> bool {
+    matches!(path.try_exists(), Ok(false)) || read_text(path).is_ok_and(|it| it.trim().is_empty())
 }
 
 #[cfg(test)]

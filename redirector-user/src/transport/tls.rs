@@ -14,10 +14,10 @@ use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
     crypto::CryptoProvider,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
-    server::WebPkiClientVerifier,
+    server::{ClientCertVerifierBuilder, WebPkiClientVerifier},
 };
 
-use super::reloading::Reloading;
+use super::reloading::{Reloading, is_removed};
 
 #[allow(
     deprecated,
@@ -32,13 +32,17 @@ pub struct Acceptor(Reloading<ServerConfig>);
 impl Acceptor {
     /// Reads the files. `alpn` is such as `&["h2", "http/1.1"]`.
     ///
-    /// With `client-ca`, a client certificate is verified if there is one, but not demanded: other
-    /// peers come with tokens.
-    pub fn new(tls: &ServerTls, alpn: &'static [&'static str]) -> anyhow::Result<Self> {
-        let tls = tls.clone();
+    /// A client certificate must be from `client-ca` or one of `more_authorities`, but is not
+    /// demanded: other peers come with tokens.
+    pub fn new(
+        tls: &ServerTls,
+        more_authorities: &[PathBuf],
+        alpn: &'static [&'static str],
+    ) -> anyhow::Result<Self> {
+        let (tls, more) = (tls.clone(), more_authorities.to_vec());
         let paths = [&tls.certificate, &tls.key].into_iter();
-        let paths = paths.chain(&tls.client_ca).cloned().collect();
-        let config = Reloading::new(paths, move || server_config(&tls, alpn));
+        let paths = paths.chain(&tls.client_ca).chain(&more).cloned().collect();
+        let config = Reloading::new(paths, move || server_config(&tls, &more, alpn));
         config.get()?;
         Ok(Self(config))
     }
@@ -49,12 +53,29 @@ impl Acceptor {
     }
 }
 
-fn server_config(tls: &ServerTls, alpn: &[&str]) -> anyhow::Result<ServerConfig> {
-    let verifier = match &tls.client_ca {
-        Some(path) => WebPkiClientVerifier::builder_with_provider(roots(path)?, PROVIDER.clone())
+pub(super) fn client_verifier(roots: Arc<RootCertStore>) -> ClientCertVerifierBuilder {
+    WebPkiClientVerifier::builder_with_provider(roots, PROVIDER.clone())
+}
+
+fn server_config(tls: &ServerTls, more: &[PathBuf], alpn: &[&str]) -> anyhow::Result<ServerConfig> {
+    let mut all = RootCertStore::empty();
+    for path in tls
+        .client_ca
+        .iter()
+        .chain(more)
+        .filter(|it| !is_removed(it))
+    {
+        all.roots.extend_from_slice(&roots(path)?.roots);
+    }
+    let verifier = match (all.is_empty(), more) {
+        (true, _) => WebPkiClientVerifier::no_client_auth(),
+        (_, []) => client_verifier(all.into())
             .allow_unauthenticated()
             .build()?,
-        None => WebPkiClientVerifier::no_client_auth(),
+        // The hints would tell any caller who our partners are.
+        _ => (client_verifier(all.into()).clear_root_hint_subjects())
+            .allow_unauthenticated()
+            .build()?,
     };
     let mut config = ServerConfig::builder_with_provider(PROVIDER.clone())
         .with_safe_default_protocol_versions()?
@@ -108,7 +129,7 @@ fn system_roots() -> Arc<RootCertStore> {
     ROOTS.clone()
 }
 
-fn roots(path: &Path) -> anyhow::Result<Arc<RootCertStore>> {
+pub(super) fn roots(path: &Path) -> anyhow::Result<Arc<RootCertStore>> {
     let mut roots = RootCertStore::empty();
     for certificate in certificates(path)? {
         roots
@@ -172,7 +193,7 @@ mod tests {
         };
         std::fs::write(&tls.certificate, identity("a.example").cert.pem()).unwrap();
         std::fs::write(&tls.key, identity("b.example").signing_key.serialize_pem()).unwrap();
-        let error = Acceptor::new(&tls, &[]).err().unwrap().to_string();
+        let error = Acceptor::new(&tls, &[], &[]).err().unwrap().to_string();
         assert!(
             error.contains("a.pem") && error.contains("b.key"),
             "{error}"

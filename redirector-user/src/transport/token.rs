@@ -21,6 +21,11 @@ impl Token {
         }))
     }
 
+    /// One that admits others, and so nobody once its file is deleted or emptied.
+    pub fn revocable(path: &Path) -> Self {
+        Self(Self::new(path).0.revocable())
+    }
+
     pub fn check(&self) -> anyhow::Result<()> {
         self.0.get().map(drop)
     }

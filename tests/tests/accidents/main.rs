@@ -4,6 +4,7 @@ mod clock;
 mod disk;
 mod health;
 mod operator;
+mod partners;
 mod random;
 mod restart;
 #[allow(dead_code, reason = "the tests of the sources use the rest")]

@@ -23,7 +23,7 @@ use crate::{
         },
         status::{Status, TableSize},
     },
-    servers::dns::TailEntry,
+    servers::{dns::TailEntry, peering},
 };
 
 #[derive(Serialize)]
@@ -36,7 +36,11 @@ struct Checked {
 
 pub fn check(config: &Path, output: Output) -> anyhow::Result<()> {
     match offline(config, Purpose::Check) {
-        Ok(Offline { snapshot, warnings }) => {
+        Ok(Offline {
+            snapshot,
+            mut warnings,
+        }) => {
+            warnings.extend(peering::warning(&snapshot.config));
             let table = Some(TableSize::of(&snapshot.table, snapshot.generation));
             output.show(&Checked {
                 valid: true,

@@ -63,7 +63,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             ca: query.ca,
             certificate: query.certificate,
             key: query.key,
-            client_name: None,
+            ..PeerTls::default()
         },
         insecure: query.insecure,
         origins: Vec::new(),

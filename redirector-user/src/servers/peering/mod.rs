@@ -4,7 +4,7 @@ mod gate;
 mod push;
 mod routes;
 
-use std::sync::Arc;
+use std::{path::PathBuf, sync::Arc};
 
 use anyhow::Context;
 use http::{HeaderValue, StatusCode, header};
@@ -13,13 +13,16 @@ use redirector_cdni::base::lock;
 use redirector_routing::config::{Config, tls::ServerTls};
 use rustls::ServerConfig;
 
-use self::{gate::Gate, push::Pushes};
+use self::{
+    gate::{Credentials, Gate},
+    push::Pushes,
+};
 use crate::{
     inputs::sources::Sources,
     live::{Live, PerConfig},
     peers::{downstream::Downstream, ri},
     transport::{
-        server::{Connection, Handler, Limits, Request, Response, Server, text},
+        server::{Condition, Connection, Handler, Limits, Request, Response, Server, text},
         tls::Acceptor,
     },
 };
@@ -37,6 +40,7 @@ pub fn start(
     let Some(config) = &snapshot.config.peering else {
         return Ok(());
     };
+    tokio::spawn(keep_warning(Arc::clone(live)));
     let peering = Peering {
         live: Arc::clone(live),
         pushes: Pushes::new(sources),
@@ -44,12 +48,7 @@ pub fn start(
         ri: ri::Server::new(live, ri),
         capabilities,
         gate: Arc::new(PerConfig::new(Gate::new)),
-        tls: config
-            .tls
-            .as_ref()
-            .map(Tls::new)
-            .transpose()?
-            .map(Into::into),
+        tls: Tls::new(&snapshot.config)?.map(Into::into),
         requests: Family::default(),
     };
     let help = "Requests from other CDNs, by status";
@@ -64,11 +63,33 @@ pub fn start(
 
 /// Reads the certificates and tokens, to see that they can be used.
 pub fn check(config: &Config) -> anyhow::Result<()> {
-    let Some(peering) = &config.peering else {
+    if config.peering.is_none() {
         return Ok(());
-    };
-    peering.tls.as_ref().map(Tls::new).transpose()?;
+    }
+    Tls::new(config)?;
     Gate::new(config).check()
+}
+
+/// What is amiss with the authorities that vouch for peers.
+pub fn warning(config: &Config) -> Option<String> {
+    config.peering.as_ref()?;
+    let gate = Gate::new(config);
+    match gate.check_authorities() {
+        Ok(()) => gate.warning(),
+        Err(cause) => Some(format!("{cause:#}; it vouches for no peer")),
+    }
+}
+
+/// Keeps [`warning`] standing through reloads.
+async fn keep_warning(live: Arc<Live>) {
+    loop {
+        let config = Arc::clone(&live.current().config);
+        match warning(&config) {
+            Some(warning) => live.reports.warn("client-ca", warning),
+            None => live.reports.clear_warning("client-ca"),
+        }
+        live.reloaded(&config).await;
+    }
 }
 
 /// The keys that differ, of those that a reload cannot change.
@@ -119,13 +140,11 @@ impl Handler for Peering {
 impl Peering {
     async fn admit(&self, request: Request, connection: &Connection) -> Response {
         let (live, gate) = (Arc::clone(&self.live), Arc::clone(&self.gate));
-        let authorization = request.headers().get(header::AUTHORIZATION).cloned();
-        let certificate = connection.certificate.clone();
-        let identify = move || {
-            let gate = gate.get(&live.current().config);
-            gate.identify(authorization.as_ref(), certificate.as_ref())
+        let credentials = Credentials {
+            authorization: request.headers().get(header::AUTHORIZATION).cloned(),
+            chain: connection.chain.clone(),
         };
-        let caller = identify();
+        let caller = gate.get(&live.current().config).identify(&credentials);
         if caller.is_stranger() {
             let why = "send a peer's bearer token or client certificate";
             let mut response = text(StatusCode::UNAUTHORIZED, why);
@@ -133,36 +152,52 @@ impl Peering {
             (response.headers_mut()).insert(header::WWW_AUTHENTICATE, challenge);
             return response;
         }
-        connection.favour();
+        // Neither a connection nor an update stream outlives its credentials. Both are asked, as a
+        // proxy may carry the requests of several peers on one connection.
+        let admitted = caller.clone();
+        let holds: Condition =
+            Arc::new(move || (gate.get(&live.current().config)).confirms(&credentials, &admitted));
+        connection.favour(Arc::clone(&holds));
         let response = routes::route(self, &caller, request, connection).await;
-        // An update stream does not outlive the credentials that opened it.
-        response.map(|body| body.only_while(move || identify() == caller))
+        response.map(|body| body.only_while(move || holds()))
     }
 }
 
 /// The listener's side of TLS. It follows the files, and the configuration that names them.
 struct Tls {
-    table: ServerTls,
+    keys: TlsKeys,
     acceptor: Acceptor,
     last_good: Arc<ServerConfig>,
 }
 
+/// The listener's table, and the peers' own authorities.
+type TlsKeys = (ServerTls, Vec<PathBuf>);
+
 impl Tls {
-    fn new(table: &ServerTls) -> anyhow::Result<Self> {
-        let acceptor = Acceptor::new(table, &["h2", "http/1.1"]).context("peering.tls")?;
-        Ok(Self {
-            table: table.clone(),
+    fn keys(config: &Config) -> Option<TlsKeys> {
+        let dcdns = config.dcdns.iter().map(|dcdn| &dcdn.tls);
+        let peers = dcdns.chain(config.ucdns.iter().map(|ucdn| &ucdn.tls));
+        let authorities = peers.filter_map(|tls| tls.client_ca.clone());
+        Some((config.peering.as_ref()?.tls.clone()?, authorities.collect()))
+    }
+
+    fn new(config: &Config) -> anyhow::Result<Option<Self>> {
+        let Some(keys) = Self::keys(config) else {
+            return Ok(None);
+        };
+        let acceptor = Acceptor::new(&keys.0, &keys.1, &["h2", "http/1.1"]);
+        let acceptor = acceptor.context("peering.tls")?;
+        Ok(Some(Self {
+            keys,
             last_good: acceptor.current()?,
             acceptor,
-        })
+        }))
     }
 
     fn current(&mut self, config: &Config) -> Arc<ServerConfig> {
-        let table = config
-            .peering
-            .as_ref()
-            .and_then(|peering| peering.tls.as_ref());
-        if let Some(Ok(new)) = table.filter(|&table| *table != self.table).map(Self::new) {
+        if Self::keys(config).as_ref() != Some(&self.keys)
+            && let Ok(Some(new)) = Self::new(config)
+        {
             *self = new;
         }
         if let Ok(current) = self.acceptor.current() {

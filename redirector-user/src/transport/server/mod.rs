@@ -32,6 +32,7 @@ use self::{
 };
 pub use self::{
     body::{Body, not_allowed, reply, text},
+    pool::Condition,
     upload::{Upload, read_body},
 };
 use super::listen;
@@ -84,15 +85,16 @@ pub struct Connection {
     /// The sender, or the client that its PROXY protocol header names. IPv4 is never mapped.
     pub peer: SocketAddr,
     pub is_tls: bool,
-    /// The client's certificate, if it sent one. It has been verified.
-    pub certificate: Option<CertificateDer<'static>>,
+    /// The client's certificate and then its issuers', if it sent any. The handshake accepted them.
+    pub chain: Option<Arc<[CertificateDer<'static>]>>,
     activity: Arc<Activity>,
 }
 
 impl Connection {
-    /// Marks the client as authenticated: strangers' connections are closed before this one.
-    pub fn favour(&self) {
-        self.activity.favour();
+    /// Marks the client as authenticated: strangers' connections are closed before this one. It is
+    /// closed, whatever it is doing, once its latest `condition` fails.
+    pub fn favour(&self, condition: Condition) {
+        self.activity.favour(condition);
     }
 
     /// Awaits work of our own, whose time does not count against the client.
@@ -205,7 +207,7 @@ impl Server {
         let mut connection = Connection {
             peer: SocketAddr::new(peer.ip().to_canonical(), peer.port()),
             is_tls: false,
-            certificate: None,
+            chain: None,
             activity,
         };
         let Some(tls) = handler.tls() else {
@@ -215,7 +217,7 @@ impl Server {
         Box::pin(async move {
             let stream = TlsAcceptor::from(tls).accept(stream).await?;
             let chain = stream.get_ref().1.peer_certificates();
-            connection.certificate = chain.and_then(<[_]>::first).cloned();
+            connection.chain = chain.map(Into::into);
             connection.is_tls = true;
             self.serve(stream, connection, handler).await
         })
@@ -287,7 +289,7 @@ mod tests {
     impl Handler for Mirror {
         async fn handle(&self, request: Request, connection: &Connection) -> Response {
             if request.uri().path() == "/favour" {
-                connection.favour();
+                connection.favour(Arc::new(|| true));
             }
             text(StatusCode::OK, format_args!("<{}>", connection.peer.ip()))
         }

@@ -22,6 +22,8 @@ pub const SWEEP: Duration = Duration::from_millis(500);
 /// The most time from connecting to the end of the first request's head.
 const FIRST_REQUEST: Duration = Duration::from_secs(10);
 
+pub type Condition = Arc<dyn Fn() -> bool + Send + Sync>;
+
 pub struct Pool {
     capacity: usize,
     timeout: Duration,
@@ -42,6 +44,7 @@ pub struct Activity {
     last: AtomicU64,
     has_progressed: AtomicBool,
     favoured: AtomicBool,
+    condition: Mutex<Option<Condition>>,
 }
 
 impl Activity {
@@ -50,7 +53,8 @@ impl Activity {
         self.has_progressed.store(true, Relaxed);
     }
 
-    pub fn favour(&self) {
+    pub fn favour(&self, condition: Condition) {
+        *lock(&self.condition) = Some(condition);
         self.favoured.store(true, Relaxed);
     }
 }
@@ -83,7 +87,10 @@ impl Pool {
         });
         let weak = Arc::downgrade(&pool);
         tokio::spawn(async move {
-            while weak.upgrade().map(|pool| pool.close_stalled()).is_some() {
+            while let Some(pool) = weak.upgrade() {
+                pool.close_stalled();
+                pool.close_revoked();
+                drop(pool);
                 tokio::time::sleep(SWEEP).await;
             }
         });
@@ -107,6 +114,7 @@ impl Pool {
             last: micros(self.epoch.elapsed()).into(),
             has_progressed: false.into(),
             favoured: false.into(),
+            condition: Mutex::default(),
         });
         let id = self.next_id.fetch_add(1, Relaxed);
         let served = Box::pin(serve(Arc::clone(&activity)));
@@ -160,6 +168,17 @@ impl Pool {
             .map(|(&id, _)| id)
             .collect();
         self.close(stalled);
+    }
+
+    fn close_revoked(&self) {
+        let condition = |(&id, Entry { activity, .. }): (&u64, &Entry)| {
+            let favoured = Some(activity).filter(|it| it.favoured.load(Relaxed))?;
+            Some((id, lock(&favoured.condition).clone()?))
+        };
+        // Asked outside the lock, as a condition may read files.
+        let conditions: Vec<_> = lock(&self.open).iter().filter_map(condition).collect();
+        let revoked = conditions.into_iter().filter(|(_, holds)| !holds());
+        self.close(revoked.map(|(id, _)| id));
     }
 
     fn close(&self, ids: impl IntoIterator<Item = u64>) {

@@ -32,6 +32,8 @@ pub struct PeerTls {
     pub key: Option<PathBuf>,
     /// The subject alternative name in the peer's certificate when it calls us.
     pub client_name: Option<String>,
+    /// The authorities that alone may vouch for that certificate; by default the listener's.
+    pub client_ca: Option<PathBuf>,
 }
 
 /// How a peer is called. Each peer's table has these keys among its own.
@@ -61,12 +63,21 @@ impl ServerTls {
 impl PeerTls {
     /// Anchors the paths and checks the table, which stands at `key`.
     pub fn finish(&mut self, folder: &Path, key: &str) -> Result<(), Invalid> {
-        [&mut self.ca, &mut self.certificate, &mut self.key]
-            .into_iter()
-            .flatten()
-            .for_each(|path| anchor(folder, path));
+        [
+            &mut self.ca,
+            &mut self.certificate,
+            &mut self.key,
+            &mut self.client_ca,
+        ]
+        .into_iter()
+        .flatten()
+        .for_each(|path| anchor(folder, path));
         if self.certificate.is_some() != self.key.is_some() {
             return Err(Invalid::new(key, "give both `certificate` and `key`"));
+        }
+        if self.client_ca.is_some() && self.client_name.is_none() {
+            let message = "`client-ca` needs `client-name`, the name in the peer's certificate";
+            return Err(Invalid::new(key, message));
         }
         Ok(())
     }

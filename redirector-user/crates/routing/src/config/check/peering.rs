@@ -2,7 +2,12 @@
 
 use std::{net::SocketAddr, path::Path};
 
-use crate::config::{error::Invalid, model::Config, tls::PeerTls, value::first_repeat};
+use crate::config::{
+    error::Invalid,
+    model::Config,
+    tls::{PeerTls, ServerTls},
+    value::first_repeat,
+};
 
 pub fn finish(config: &mut Config, folder: &Path) -> Result<(), Invalid> {
     let Some(peering) = &mut config.peering else {
@@ -20,11 +25,11 @@ pub fn finish(config: &mut Config, folder: &Path) -> Result<(), Invalid> {
         let message = "plain HTTP beyond loopback needs `insecure = true`; better, give `tls`";
         return Err(Invalid::new("peering.listen", message));
     }
-    let verifies_clients = (peering.tls.as_ref()).is_some_and(|tls| tls.client_ca.is_some());
+    let listener = peering.tls.as_ref();
     let dcdns = config.dcdns.iter().map(|dcdn| &dcdn.tls);
-    check_client_names("dcdn", dcdns.collect(), verifies_clients)?;
+    check_client_names("dcdn", dcdns.collect(), listener)?;
     let ucdns = config.ucdns.iter().map(|ucdn| &ucdn.tls);
-    check_client_names("ucdn", ucdns.collect(), verifies_clients)?;
+    check_client_names("ucdn", ucdns.collect(), listener)?;
     let cannot_push = config.dcdns.iter().position(|dcdn| {
         let pushes = dcdn.fci.as_ref().is_some_and(|fci| fci.push);
         pushes && dcdn.token_file.is_none() && dcdn.tls.client_name.is_none()
@@ -35,11 +40,18 @@ pub fn finish(config: &mut Config, folder: &Path) -> Result<(), Invalid> {
     })
 }
 
-fn check_client_names(table: &str, peers: Vec<&PeerTls>, verified: bool) -> Result<(), Invalid> {
+fn check_client_names(
+    table: &str,
+    peers: Vec<&PeerTls>,
+    listener: Option<&ServerTls>,
+) -> Result<(), Invalid> {
     let mut seen = foldhash::HashSet::default();
     for (index, tls) in peers.into_iter().enumerate() {
+        let verified = listener.is_some_and(|it| it.client_ca.is_some() || tls.client_ca.is_some());
         let message = match &tls.client_name {
-            Some(_) if !verified => "this needs a `client-ca` in the `tls` of [peering]",
+            Some(_) if !verified => {
+                "this needs a `client-ca`, here or in [peering], and [peering] needs `tls`"
+            }
             Some(name) if !seen.insert(name.to_ascii_lowercase()) => {
                 "another peer has this name; give each its own"
             }
@@ -72,6 +84,10 @@ mod tests {
             (
                 format!("{local}\ndcdn = [{{ name = 'a', tls.client-name = 'a' }}]"),
                 "needs a `client-ca`",
+            ),
+            (
+                format!("{local}\ndcdn = [{{ name = 'a', tls.client-ca = 'a.pem' }}]"),
+                "needs `client-name`",
             ),
         ] {
             let error = Config::example(&text).unwrap_err();
