@@ -90,6 +90,14 @@ impl Live {
             let holds = holds.into_iter().flatten();
             (explanation.holds).extend(holds.map(|hold| format!("dCDN {name}: {hold}")));
         }
+        let geo = self
+            .reports
+            .router()
+            .geo_guard
+            .get()
+            .map(GuardReport::holds);
+        let geo = geo.into_iter().flatten();
+        (explanation.holds).extend(geo.map(|hold| format!("geo databases: {hold}")));
         Ok(explanation)
     }
 

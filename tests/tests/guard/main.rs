@@ -2,6 +2,7 @@
 
 mod coverage;
 mod fleet;
+mod geo;
 mod holds;
 mod site;
 mod targets;

@@ -16,11 +16,12 @@ use serde::{Deserialize, Serialize};
 use super::{
     Purpose,
     context::{Context, blocking},
+    guard::{GeoLedger, geo_version},
     raw::version_of,
 };
 use crate::{
     live::{
-        Draft, Reports,
+        Draft, Reports, Snapshot,
         reports::GeoDatabase,
         state::{Kind, Store},
     },
@@ -60,6 +61,14 @@ pub fn load(draft: &mut Draft, reports: &Reports, purpose: Purpose) -> anyhow::R
     let mut found = Found::gather(read_files(&draft.config.geo.databases), copy);
     if purpose.is_strict() && !found.faults.is_empty() {
         return Err(found.faults.swap_remove(0).0);
+    }
+    // The follower judges files that have changed, and until then what was good serves.
+    if draft.config.geo.guard.is_some() && purpose != Purpose::Check {
+        let (paths, in_use) = (&draft.config.geo.databases, &draft.inputs.geo.versions);
+        if purpose == Purpose::Reload && in_use.iter().map(|(path, _)| path).eq(paths) {
+            return Ok(());
+        }
+        found = found.reverted(&store, reports);
     }
     if purpose != Purpose::Reload {
         found.post(reports);
@@ -101,34 +110,106 @@ pub fn read_again(config: &Config, geo: &Geo, path: &Path) -> anyhow::Result<Vec
     Ok(content.context("it is missing, or has changed")?.bytes)
 }
 
-pub async fn follow(context: Arc<Context>, paths: Vec<PathBuf>) {
-    let mut watch = Watch::new(paths.clone());
-    loop {
-        if let Err(cause) = refresh(&context, paths.clone()).await {
-            let warning = format!("a geo database is not used: {cause:#}; the last good set stays");
-            context.live.reports.warn(SUBJECT, warning);
+pub async fn follow(ledger: Arc<GeoLedger>, paths: Vec<PathBuf>) {
+    let mut watch = Watch::new(paths);
+    let follow = async {
+        loop {
+            catch_up(&ledger).await;
+            watch.changed().await;
         }
-        watch.changed().await;
+    };
+    tokio::join!(follow, ledger.patrol());
+}
+
+/// Returns once the files as they are now are live, held or refused.
+pub async fn catch_up(ledger: &Arc<GeoLedger>) {
+    let _gate = ledger.gate.lock().await;
+    if let Err(cause) = refresh(ledger, None).await {
+        let warning = format!("a geo database is not used: {cause:#}; the last good set stays");
+        ledger.context.live.reports.warn(SUBJECT, warning);
     }
 }
 
-async fn refresh(context: &Arc<Context>, paths: Vec<PathBuf>) -> anyhow::Result<()> {
-    let in_use = Arc::clone(&context.live.current().inputs.geo);
+/// Makes the held databases live, or approves live ones that are beyond the limits. Gives the version
+/// that is then live, and the one that was.
+pub async fn accept(ledger: &Arc<GeoLedger>) -> anyhow::Result<(String, String)> {
+    let _gate = ledger.gate.lock().await;
+    let (report, live) = (
+        ledger.report(),
+        geo_version(&ledger.context.live.current().inputs.geo),
+    );
+    let held = report.held.map(|held| held.version);
+    let version = held.or(report.exceeded.map(|_| live.clone()));
+    let version = version.context("no geo database is held")?;
+    refresh(ledger, Some(&version)).await?;
+    Ok((version, live))
+}
+
+/// The files pass the guard if they have the version that is `accepted`.
+async fn refresh(ledger: &Arc<GeoLedger>, accepted: Option<&str>) -> anyhow::Result<()> {
+    let (context, live) = (&ledger.context, &ledger.context.live);
+    let (paths, guard, in_use) = {
+        let now = live.current();
+        let guard = now.config.geo.guard.filter(|_| accepted.is_none());
+        (
+            now.config.geo.databases.clone(),
+            guard,
+            Arc::clone(&now.inputs.geo),
+        )
+    };
     let (shared, read, old) = (Arc::clone(context), paths.clone(), Arc::clone(&in_use));
     let found = blocking(move || Found::after(old, &read, &shared)).await?;
+    let version = geo_version(&found.geo);
+    let is_as_accepted = accepted.is_none_or(|accepted| accepted == version);
+    ensure!(is_as_accepted, "the files have changed since; see `status`");
+    let (mut before, is_accepted) = (live.snapshot(), accepted.is_some());
     if found.geo.versions != in_use.versions {
-        let (installed, paths) = (Arc::clone(&found.geo), paths.clone());
-        let update = context.live.update(move |draft| {
+        if guard.is_some_and(|guard| ledger.holds(&version, guard)) {
+            return Ok(());
+        }
+        let (installed, paths, judge) = (Arc::clone(&found.geo), paths.clone(), Arc::clone(ledger));
+        let change = move |draft: &mut Draft| {
             if draft.config.geo.databases == paths {
                 draft.inputs.geo = Arc::clone(&installed);
             }
-        });
-        update.await?;
+            Ok(())
+        };
+        let objection = move |old: &Snapshot, new: &Snapshot| judge.judge(old, new, guard?);
+        match (live.update_unless(change, objection).await, guard) {
+            (Err(refusal), Some(guard)) if refusal.is_objection => {
+                live.reports.clear_warning(SUBJECT);
+                let ledger = Arc::clone(ledger);
+                return blocking(move || ledger.hold(version, refusal.to_string(), guard)).await;
+            }
+            (outcome, _) => outcome?,
+        }
     }
-    let shared = Arc::clone(context);
-    let found = blocking(move || found.store(&paths, &shared).map(|()| found)).await?;
-    found.post(&context.live.reports);
-    Ok(())
+    let ledger = Arc::clone(ledger);
+    let conclude = move || {
+        let (context, entered) = (&ledger.context, ledger.live());
+        let is_entered = |it: &Snapshot| entered == Some(geo_version(&it.inputs.geo));
+        // A start or a reload has read the files itself, and only the copies tell what they replaced.
+        if entered.is_some() && !is_entered(&before) {
+            before = with_copies(&before, context).map_or(before, Arc::new);
+        }
+        let entered = ledger.enter(Some(&*before).filter(|it| is_entered(it)), is_accepted);
+        found.store(&paths, context)?;
+        found.post(&context.live.reports);
+        entered.context("it is in effect, but cannot be stored yet")
+    };
+    blocking(conclude).await
+}
+
+/// The same table, but with the stored copies of the databases. Blocks.
+fn with_copies(snapshot: &Snapshot, context: &Context) -> Option<Snapshot> {
+    let copy = |path: &PathBuf| {
+        let copy = Content::stored(&context.store, path, &context.live.reports)?;
+        Some((path.clone(), Ok(copy)))
+    };
+    let copies: Option<Files> = snapshot.config.geo.databases.iter().map(copy).collect();
+    let mut draft = Draft::clone(snapshot);
+    draft.inputs.geo = Found::gather(copies?, |_| None).geo;
+    snapshot.next(draft).ok()
 }
 
 type Files = Vec<(PathBuf, anyhow::Result<Content>)>;
@@ -164,6 +245,25 @@ impl Found {
             geo: Arc::new(Geo::merge(databases)),
             contents,
             faults,
+        }
+    }
+
+    /// With the stored copy of each database that has one.
+    fn reverted(mut self, store: &Store, reports: &Reports) -> Self {
+        let mut is_changed = false;
+        for (path, content) in &mut self.contents {
+            let copy = Content::stored(store, path, reports);
+            if let Some(copy) = copy.filter(|copy| copy.label.version != content.label.version) {
+                (*content, is_changed) = (copy, true);
+            }
+        }
+        if !is_changed {
+            return self;
+        }
+        let files = self.contents.into_iter().map(|(path, it)| (path, Ok(it)));
+        Self {
+            faults: self.faults,
+            ..Self::gather(files.collect(), |_| None)
         }
     }
 

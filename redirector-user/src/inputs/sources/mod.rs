@@ -32,6 +32,7 @@ use redirector_routing::config::Config;
 use self::{
     context::Context,
     drains::{Drain, Drains},
+    guard::GeoLedger,
     supervisor::{Destination, Running},
 };
 pub use self::{
@@ -49,6 +50,7 @@ use crate::{
 pub struct Sources {
     context: Arc<Context>,
     drains: Arc<Drains>,
+    geo: Arc<GeoLedger>,
 
     fleet: Option<Arc<Fleet>>,
     destinations: Mutex<BTreeMap<String, Destination>>,
@@ -70,6 +72,7 @@ pub fn start(live: &Arc<Live>) -> anyhow::Result<Arc<Sources>> {
     }
     let sources = Arc::new(Sources {
         drains: Drains::new(&context),
+        geo: GeoLedger::open(&context),
 
         fleet,
         destinations: Mutex::default(),

@@ -106,7 +106,7 @@ impl Sources {
         }
         let paths = &config.geo.databases;
         running.geo.stop(|old| old != paths).await;
-        let task = geo::follow(Arc::clone(&self.context), paths.clone());
+        let task = geo::follow(Arc::clone(&self.geo), paths.clone());
         running.geo.start(paths.clone(), task);
         Arc::clone(running.config.insert(config))
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::posted::Posted;
+use super::{guard::GuardReport, posted::Posted};
 
 /// Top-level members of `status --json`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -12,6 +12,8 @@ use super::posted::Posted;
 pub struct RouterReports {
     #[serde(skip_serializing_if = "Posted::is_never")]
     pub geo: Posted<Vec<GeoDatabase>>,
+    #[serde(skip_serializing_if = "Posted::is_never")]
+    pub geo_guard: Posted<GuardReport>,
     #[serde(skip_serializing_if = "Posted::is_never")]
     pub fleet: Posted<FleetReport>,
     #[serde(skip_serializing_if = "Posted::is_never")]

@@ -140,6 +140,14 @@ impl Families {
                 guards.add([("dcdn", dcdn.name.as_str()), ("state", state)], is.into());
             }
         }
+        let geo = self.gauge(
+            "geo_guard",
+            "Whether the geo databases have a version in a state",
+        );
+        if let Some(report) = status.reports.geo_guard.get() {
+            geo.add([("state", "held")], report.held.is_some().into());
+            geo.add([("state", "exceeded")], report.exceeded.is_some().into());
+        }
     }
 
     fn table(&mut self, status: &Status) {

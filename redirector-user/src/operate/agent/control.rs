@@ -57,6 +57,7 @@ pub enum Request {
     Accept {
         dcdn: String,
     },
+    AcceptGeo,
     Rollback {
         dcdn: String,
         to: Option<String>,
@@ -77,6 +78,7 @@ impl Request {
                 drained: false,
             } => Some(format!("undrain {name}")),
             Self::Accept { dcdn } => Some(format!("accept {dcdn}")),
+            Self::AcceptGeo => Some("accept --geo".into()),
             Self::Rollback { dcdn, to: None } => Some(format!("rollback {dcdn}")),
             Self::Rollback { dcdn, to: Some(to) } => Some(format!("rollback {dcdn} {to}")),
             Self::Status
@@ -96,6 +98,7 @@ impl Request {
             | Self::Drain { .. }
             | Self::Diff { .. }
             | Self::Accept { .. }
+            | Self::AcceptGeo
             | Self::Rollback { .. } => Some(Duration::from_secs(600)),
             Self::Status | Self::FleetStatus | Self::Explain { .. } | Self::History { .. } => {
                 Some(Duration::from_secs(30))
@@ -244,6 +247,7 @@ async fn answer(request: Request, body: Vec<u8>, agent: &Agent) -> anyhow::Resul
         }
         Request::History { dcdn } => to_value(agent.sources.history(&dcdn).await?)?,
         Request::Accept { dcdn } => to_value(agent.sources.accept(&dcdn).await?)?,
+        Request::AcceptGeo => to_value(agent.sources.accept_geo().await?)?,
         Request::Rollback { dcdn, to } => to_value(agent.sources.rollback(&dcdn, to).await?)?,
         // A stream, which the caller handles.
         Request::Tail { .. } => Value::Null,

@@ -32,7 +32,11 @@ pub enum Command {
     /// Make the version that is held live, and wait until the new table answers
     Accept {
         /// Its name in the configuration
-        dcdn: String,
+        #[arg(required_unless_present = "geo")]
+        dcdn: Option<String>,
+        /// Accept the geo databases instead
+        #[arg(long, conflicts_with = "dcdn")]
+        geo: bool,
         #[command(flatten)]
         output: Output,
     },
@@ -68,7 +72,10 @@ pub fn run(config: &Path, command: Command) -> anyhow::Result<()> {
         Command::History { dcdn, output } => {
             output.show(&connect(config)?.ask::<History>(&Request::History { dcdn })?)
         }
-        Command::Accept { dcdn, output } => decide(Request::Accept { dcdn }, output),
+        Command::Accept { dcdn, output, .. } => decide(
+            dcdn.map_or(Request::AcceptGeo, |dcdn| Request::Accept { dcdn }),
+            output,
+        ),
         Command::Rollback { dcdn, to, output } => decide(Request::Rollback { dcdn, to }, output),
     }
 }

@@ -4,7 +4,7 @@ use std::{path::PathBuf, sync::Arc};
 
 use serde::Deserialize;
 
-use super::{admin, dcdn, dns, downstream, fleet, host, http, peering, ri, xdp};
+use super::{admin, dcdn, dns, downstream, fleet, guard::Guard, host, http, peering, ri, xdp};
 
 #[derive(Debug, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
@@ -46,6 +46,8 @@ pub struct Config {
 pub struct Geo {
     #[serde(default)]
     pub databases: Vec<PathBuf>,
+    /// Holds databases that are beyond its limits, which otherwise only warn.
+    pub guard: Option<Guard>,
 }
 
 impl Config {

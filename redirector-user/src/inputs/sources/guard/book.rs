@@ -59,6 +59,12 @@ pub struct Alarm {
     pub time: u64,
 }
 
+impl Alarm {
+    pub fn standing(&self, now: u64) -> Option<String> {
+        (now.abs_diff(self.time) < MEMORY).then(|| self.reason.clone())
+    }
+}
+
 /// Whether a dCDN's file may not simply be read into the table, but must pass its intake.
 pub fn is_gated(dcdn: &Dcdn, source: &Source, store: &Store, reports: &Reports) -> bool {
     let posted = reports.dcdn(&dcdn.name).guard.get().cloned();
@@ -168,9 +174,8 @@ impl Book {
     }
 
     pub fn report(&self, now: u64) -> GuardReport {
-        let alarm = (self.alarm.as_ref()).filter(|alarm| now.abs_diff(alarm.time) < MEMORY);
         GuardReport {
-            exceeded: alarm.map(|alarm| alarm.reason.clone()),
+            exceeded: self.alarm.as_ref().and_then(|alarm| alarm.standing(now)),
             ..self.ruling.in_force(self.live()).report()
         }
     }

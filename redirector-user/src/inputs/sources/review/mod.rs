@@ -13,7 +13,7 @@ use super::{
     Sources, age,
     context::{blocking, to_the_end},
     delivery::{Delivery, Origin},
-    file,
+    file, geo,
     guard::{Decision, Ruling},
     raw::{ADVERTISEMENTS, RawAdvertisement, now},
     supervisor::Destination,
@@ -98,6 +98,13 @@ impl Sources {
         .await
     }
 
+    /// Like [`Self::accept`], for this node's geo databases.
+    pub async fn accept_geo(&self) -> anyhow::Result<Decided> {
+        let ledger = Arc::clone(&self.geo);
+        let (version, replaced) = to_the_end(async move { geo::accept(&ledger).await }).await?;
+        Ok(Decided { version, replaced })
+    }
+
     /// Goes back to a version of the history: by default, to the latest that has not been rolled back.
     pub async fn rollback(&self, dcdn: &str, wanted: Option<String>) -> anyhow::Result<Decided> {
         let destination = self.reviewed(dcdn).await?;
@@ -132,9 +139,10 @@ impl Sources {
         .await
     }
 
-    /// Takes the files that a reload leaves to their intakes, so that it returns once they answer.
+    /// Takes the files that a reload leaves to the guard, so that it returns once they answer.
     pub async fn catch_up(&self) {
         self.follow_config().await;
+        geo::catch_up(&self.geo).await;
         for Destination { intake, .. } in self.destinations() {
             let ledger = &intake.ledger;
             if intake.is_file() && (ledger.guard().is_some() || !ledger.ruling().is_empty()) {
