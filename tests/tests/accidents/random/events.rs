@@ -35,6 +35,9 @@ pub const ALL: &[Event] = &[
     event("a bad file", 2, |it| advertise_nonsense(it, FILE)),
     event("a bad poll", 2, |it| advertise_nonsense(it, PULLED)),
     event("a bad push", 1, push_nonsense),
+    event("a poll that is held", 1, |it| hold(it).map(drop)),
+    event("a hold and an accept", 1, accept),
+    event("a poll and a rollback", 2, roll_back),
     event("a lost geofeed", 2, lose_geofeed),
     event("a drain or its end", 3, toggle_drain),
     event("a target dies or returns", 5, toggle_target),
@@ -102,6 +105,39 @@ fn push_nonsense(scene: &mut Scene) -> Result<()> {
     let text = nonsense(scene, PUSHED);
     ensure!(scene.push(&text)? == 400);
     Ok(())
+}
+
+fn hold(scene: &mut Scene) -> Result<Advertisement> {
+    if scene.model.dcdns[PULLED].advertisement.is_global {
+        advertise(scene, PULLED)?;
+    }
+    let held = |status: &Value| status["dcdns"][PULLED]["guard"]["held"]["version"].clone();
+    let (before, mut new) = (
+        held(&scene.router.status()?),
+        Advertisement::random(&mut scene.rng),
+    );
+    new.is_global = true;
+    publish(scene, PULLED, new.text(PULLED))?;
+    scene.wait_for_status("the hold", |now| {
+        held(now).is_string() && held(now) != before
+    })?;
+    Ok(new)
+}
+
+/// Like a rollback, it must succeed on a full disk too.
+fn accept(scene: &mut Scene) -> Result<()> {
+    scene.model.dcdns[PULLED].advertisement = hold(scene)?;
+    scene.router.run(&["accept", DCDNS[PULLED]]).map(drop)
+}
+
+/// The version to go back to is new too, as a restart on a full disk may have lost the history.
+fn roll_back(scene: &mut Scene) -> Result<()> {
+    let dcdn = PULLED;
+    advertise(scene, dcdn)?;
+    let good = scene.model.dcdns[dcdn].advertisement.clone();
+    advertise(scene, dcdn)?;
+    scene.model.dcdns[dcdn].advertisement = good;
+    scene.router.run(&["rollback", DCDNS[dcdn]]).map(drop)
 }
 
 fn change_geofeed(scene: &mut Scene) -> Result<()> {

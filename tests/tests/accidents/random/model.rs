@@ -35,6 +35,8 @@ pub struct Advertisement {
     blocks: [Option<usize>; BLOCKS],
     /// The target for the rest of the United States.
     country: Option<usize>,
+    /// Its first target takes all other clients, of both families, which the guard holds.
+    pub is_global: bool,
     /// Written as white space, so that each text is a new version.
     nonce: u32,
 }
@@ -57,9 +59,13 @@ impl Model {
     pub fn answers(&self) -> Vec<String> {
         let offer = |block: usize, (index, dcdn): (usize, &Dcdn)| {
             let Advertisement {
-                blocks, country, ..
+                blocks,
+                country,
+                is_global,
+                ..
             } = dcdn.advertisement;
-            let number = blocks[block].or(country.filter(|_| self.geo.is_us[block]))?;
+            let number = blocks[block].or(country.filter(|_| self.geo.is_us[block]));
+            let number = number.or(is_global.then_some(0))?;
             let is_out = dcdn.drained || dcdn.dead[number] || index == FILE && self.overloaded;
             (!is_out).then(|| target(index, number))
         };
@@ -80,6 +86,7 @@ impl Advertisement {
         Self {
             blocks: [(); BLOCKS].map(|()| Some(rng.usize(..5)).filter(|&target| target < 2)),
             country: Some(rng.usize(..3)).filter(|&target| target < 2),
+            is_global: false,
             nonce: rng.u32(..),
         }
     }
@@ -97,7 +104,8 @@ impl Advertisement {
         let limits = fci::capability("FCI.CapacityLimits", json!({ "limits": [limit] }));
         let limits = (dcdn == FILE).then_some(limits);
         let all = [listed(0), listed(1)].into_iter().chain(limits);
-        let document = fci::advertisement(all.chain(self.country.map(country)));
+        let global = self.is_global.then(|| fci::redirect(&target(dcdn, 0)));
+        let document = fci::advertisement(all.chain(self.country.map(country)).chain(global));
         let bits = (0..32).map(|bit| [' ', '\t'][(self.nonce >> bit & 1) as usize]);
         document + &bits.collect::<String>()
     }

@@ -100,6 +100,7 @@ impl Scene {
              name = 'pulled'
              priority = 2
              fci = {{ url = '{peer}/fci', interval = 0.1, timeout = 120 }}
+             guard = {{ max-loss = 100, max-gain = 1e9 }}
              {health}
              [[dcdn]]
              name = 'pushed'
