@@ -71,6 +71,29 @@ fn knots_records_come_through_unchanged() -> Result<()> {
     site.expect_xdp()
 }
 
+#[test]
+fn the_backends_aliases_end_at_a_steered_name() -> Result<()> {
+    let aliases = "www CNAME web\nweb CNAME V.eu\nup CNAME eu\ngone CNAME nope\n@ MX 1 v.eu\n";
+    for old in ["", "v.eu A 203.0.113.1", "v.eu CNAME knot"] {
+        let site = Site::start(&[USERSPACE, BACKEND])?;
+        let _knot = knot::start(&site, &format!("{aliases}{old}\n"))?;
+        let (client, www) = (site.link.client_v4(), Query::new("www.cdn.example"));
+        for query in [www.clone(), www.qtype(rtype::AAAA).subnet("198.18.1.0/24")] {
+            for reply in [client.udp(&query)?, client.tcp(&query)?] {
+                let chain: Vec<_> = reply.answers.iter().map(|it| &it.data).collect();
+                assert_eq!(chain, ["web.cdn.example", HOST], "{old}");
+                assert_eq!((reply.rcode, reply.authority.len()), (rcode::NOERROR, 0));
+            }
+        }
+        let ask = |name, qtype| client.udp(&Query::new(name).qtype(qtype));
+        assert_eq!(ask("up.cdn.example", rtype::A)?.rcode, rcode::NOERROR);
+        assert_eq!(ask("gone.cdn.example", rtype::A)?.rcode, rcode::NXDOMAIN);
+        let mail = ask("cdn.example", rtype::MX)?;
+        assert_eq!((mail.answers.len(), mail.additional.len()), (1, 0));
+    }
+    Ok(())
+}
+
 fn mock_backend(site: &Site) -> Result<UdpSocket> {
     let socket = site
         .link

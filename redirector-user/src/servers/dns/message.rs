@@ -15,8 +15,6 @@ use domain::{
 use super::query::{HEADER, Subnet, record_count, take_option, word};
 
 pub struct Opt {
-    /// Where the record starts.
-    pub start: usize,
     pub data: Range<usize>,
     pub extended_rcode: u8,
 }
@@ -33,10 +31,8 @@ impl Opt {
         }
         let mut found = None;
         for _ in 0..record_count(message) {
-            let start = parser.pos();
             let record = ParsedRecord::parse(&mut parser).map_err(|_| Damaged)?;
             let opt = Self {
-                start,
                 data: parser.pos() - usize::from(record.rdlen())..parser.pos(),
                 extended_rcode: (record.ttl().as_secs() >> 24) as u8,
             };
