@@ -148,3 +148,34 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: bad, dcdn: b, state: exceeded}
             exp_annotations: {summary: "A change of b beyond the limits is live. Accept it or roll it back."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'redirector_dns_udp_drops_total{instance="bad"}', values: 0+600x30}
+      - {series: 'redirector_dns_udp_drops_total{instance="burst"}', values: 0x10 9000x20}
+    alert_rule_test:
+      - alertname: RedirectorQueriesDropped
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations: {summary: "Queries are lost at the agent's sockets. See what XDP passes up, and dns.threads."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'redirector_zone_time_left_seconds{zone="good"}', values: 9000-60x30}
+      - {series: 'redirector_zone_age_seconds{zone="good"}', values: 0+60x30}
+      - {series: 'redirector_zone_time_left_seconds{zone="old"}', values: 4500-60x30}
+      - {series: 'redirector_zone_age_seconds{zone="old"}', values: 4500+60x30}
+      - {series: 'redirector_zone_time_left_seconds{zone="gone"}', values: 0x30}
+      - {series: 'redirector_zone_age_seconds{zone="gone"}', values: 9000+60x30}
+    alert_rule_test:
+      - alertname: RedirectorZoneExpiring
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, zone: old}
+            exp_annotations: {summary: "old is halfway to its expiry without word from a primary. Run redirector status."}
+      - alertname: RedirectorZoneExpired
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, zone: gone}
+            exp_annotations: {summary: "gone has no current copy, so its static names fail. Run redirector status."}

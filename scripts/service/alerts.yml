@@ -48,6 +48,27 @@ groups:
         annotations:
           summary: "Over 1% of DNS queries fail. Check dns.backend."
 
+      - alert: RedirectorQueriesDropped
+        expr: rate(redirector_dns_udp_drops_total[5m]) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Queries are lost at the agent's sockets. See what XDP passes up, and dns.threads."
+
+      - alert: RedirectorZoneExpiring
+        expr: 0 < redirector_zone_time_left_seconds < redirector_zone_age_seconds
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.zone }} is halfway to its expiry without word from a primary. Run redirector status."
+
+      - alert: RedirectorZoneExpired
+        expr: redirector_zone_time_left_seconds == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.zone }} has no current copy, so its static names fail. Run redirector status."
+
       # An update holds the old routes and the new for a moment.
       - alert: RedirectorTrieFilling
         expr: redirector_xdp_trie_entries / redirector_xdp_trie_capacity > 0.5

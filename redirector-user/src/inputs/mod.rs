@@ -1,6 +1,8 @@
-//! All that can change the table: advertisements, drains, geo databases, probes and the fleet.
+//! All that can change the table: advertisements, drains, geo databases, probes, zone transfers and the fleet.
 
 pub mod fleet;
 
 pub mod monitor;
 pub mod sources;
+
+pub mod transfers;

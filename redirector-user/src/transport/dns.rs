@@ -60,16 +60,20 @@ impl Exchange<'_> {
     }
 
     pub async fn by_tcp(&self) -> io::Result<Vec<u8>> {
+        Ok(self.start_by_tcp().await?.1)
+    }
+
+    /// Gives the first message of the reply, and the stream for [`read_message`] to take more from.
+    pub async fn start_by_tcp(&self) -> io::Result<(TcpStream, Vec<u8>)> {
         let mut stream = TcpStream::connect(self.server).await?;
         self.refuse_loop(stream.local_addr()?)?;
         let length = (self.request.len() as u16).to_be_bytes();
         stream.write_all(&[&length, self.request].concat()).await?;
-        let mut message = vec![0; stream.read_u16().await?.into()];
-        stream.read_exact(&mut message).await?;
+        let message = read_message(&mut stream).await?;
         if !answers(&message, self.request) {
             return Err(io::Error::other("its reply is to another query"));
         }
-        Ok(message)
+        Ok((stream, message))
     }
 
     fn refuse_loop(&self, local: SocketAddr) -> io::Result<()> {
@@ -78,6 +82,12 @@ impl Exchange<'_> {
         }
         Ok(())
     }
+}
+
+pub async fn read_message(stream: &mut TcpStream) -> io::Result<Vec<u8>> {
+    let mut message = vec![0; stream.read_u16().await?.into()];
+    stream.read_exact(&mut message).await?;
+    Ok(message)
 }
 
 /// Whether a message is a response with the request's ID, opcode and question (RFC 5452 §9.1).

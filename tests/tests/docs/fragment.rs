@@ -110,6 +110,7 @@ impl Files<'_> {
             ("token-file" | "password-file" | "secret-file", _) => {
                 format!("{:032x}\n", fastrand::u128(..))
             }
+            ("tsig-file", _) => "key k { algorithm hmac-sha256; secret \"AAAA\"; };".into(),
             ("file", "fci") => fci::advertisement([fci::redirect("cache.example.net")]),
             ("advertisement", _) => r#"{"capabilities": []}"#.into(),
             ("file", "metadata") => r#"{"hosts": []}"#.into(),

@@ -32,6 +32,36 @@ fn what_it_writes_answers_from_xdp() -> Result<()> {
 }
 
 #[test]
+fn a_name_server_inside_the_zone_gets_its_addresses() -> Result<()> {
+    let link = Link::new()?;
+    let mut router = Router::in_netns(&link.server)?;
+    let servers = [
+        "--nameserver=ns1.cdn.example",
+        "--nameserver=ns2.example.net",
+    ];
+    router.run(&[&INIT[..], &servers].concat())?;
+    assert_eq!(router.json(&["check"])?["warnings"], serde_json::json!([]));
+    router.start()?;
+    for (qtype, address) in [
+        (rtype::A, Link::SERVER_V4.to_string()),
+        (rtype::AAAA, Link::SERVER_V6.to_string()),
+    ] {
+        let query = Query::new("ns1.cdn.example").qtype(qtype);
+        assert_eq!(link.client_v4().udp(&query)?.target(), Some(&*address));
+    }
+
+    router.write("redirector.zone", "mine TXT a")?;
+    let printed = router.run(&[&INIT[..], &servers, &["--force"]].concat())?;
+    assert!(printed.contains("Kept"), "{printed}");
+    let warning = router.json(&["check"])?["warnings"][0].to_string();
+    assert!(
+        warning.contains("ns1.cdn.example has no address"),
+        "{warning}"
+    );
+    Ok(())
+}
+
+#[test]
 fn it_loses_nothing_and_writes_nothing_that_would_fail() -> Result<()> {
     let link = Link::new()?;
     let router = Router::in_netns(&link.server)?;

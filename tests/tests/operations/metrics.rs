@@ -105,7 +105,19 @@ fn prometheus_counts_each_query_once() -> Result<()> {
 
 #[test]
 fn promtool_accepts_every_metric_and_the_manual_and_rules_agree_with_them() -> Result<()> {
-    let site = Site::start(EVERYTHING)?;
+    let mut site = Site::new(EVERYTHING)?;
+    // Only a zone that is held has an age.
+    let stored = include_bytes!("../zones/format-1/zone.record");
+    site.router
+        .write("state/zones/cdn.example.record", stored)?;
+    let config = fs::read_to_string(site.router.config_path())?;
+    let primary = r#"primary.addresses = ["127.0.0.1:9"]"#;
+    site.router
+        .configure(&config.replace(r#"nameservers = ["ns.example"]"#, primary))?;
+    site.router.start()?;
+    wait_for("the zone's age", || {
+        site.metric(r#"zone_age_seconds{zone="cdn.example"}"#)
+    })?;
     // A family appears with its first member.
     site.ask(1, &Query::new(HOST).subnet("203.0.113.0/24"))?;
     wait_for("a request to fail", || {
@@ -144,6 +156,27 @@ fn promtool_accepts_every_metric_and_the_manual_and_rules_agree_with_them() -> R
         );
     }
     Ok(())
+}
+
+#[test]
+fn each_query_that_a_full_socket_drops_is_counted() -> Result<()> {
+    let site = Site::start("")?;
+    assert_eq!(site.metric("dns_udp_drops_total")?, 0.0);
+    // From the router's own namespace, so past XDP. That is twice what the buffer holds.
+    let query = Query::new(HOST).option(12, [0; 8000]).to_wire();
+    let socket = site.router.client().udp_socket()?;
+    site.router.pause()?;
+    (0..2000).try_for_each(|_| socket.send(&query).map(drop))?;
+    site.router.resume()?;
+    wait_for("each query to be answered or dropped", || {
+        let dropped = site.metric("dns_udp_drops_total")? as u64;
+        let answered = site.router.counter("userspace", "answered")?;
+        ensure!(
+            dropped > 0 && dropped + answered == 2000,
+            "{dropped} + {answered}"
+        );
+        Ok(())
+    })
 }
 
 #[test]

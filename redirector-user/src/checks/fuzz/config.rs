@@ -100,7 +100,9 @@ fn zone(input: &[u8]) -> Option<()> {
         let (owner, rtype) = (&record.owner, record.data.rtype());
         let reply = lookup(&snapshot, owner, rtype).unwrap();
         let found = snapshot.zones.find(zone, owner.wire(), rtype);
-        if owner.is_within(&apex) && !matches!(found, Found::Delegation { .. }) {
+        let is_hidden = matches!(found, Found::Delegation { .. } | Found::Redirection { .. })
+            || matches!(rtype, Rtype::RRSIG | Rtype::NSEC | Rtype::NSEC3);
+        if owner.is_within(&apex) && !is_hidden {
             assert_eq!(reply.header().rcode(), Rcode::NOERROR, "{owner} {rtype}");
             let first = reply.answer().unwrap().next();
             let served = first.map(|record| record.unwrap().rtype());

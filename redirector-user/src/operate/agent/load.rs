@@ -8,6 +8,7 @@ use crate::{
     inputs::{
         monitor,
         sources::{self, Purpose},
+        transfers,
     },
     live::{Draft, Reports, Snapshot},
     peers::{downstream, ri},
@@ -48,6 +49,7 @@ pub(super) fn inputs(draft: &mut Draft, reports: &Reports, purpose: Purpose) -> 
         // First, as a fleet's secret replaces the node's own.
         dns::load_secrets(draft)?;
     }
+    transfers::load(draft, reports, purpose)?;
     sources::load(draft, reports, purpose)?;
     downstream::load(draft, reports, purpose)?;
     ri::load(draft, reports, purpose);
@@ -63,7 +65,10 @@ pub(super) fn merge(draft: &mut Draft, before: &Draft, read: &Draft) {
         inputs,
         cookie_secrets,
     } = read;
-    (draft.config, draft.zones) = (Arc::clone(config), Arc::clone(zones));
+    // A transfer may have come meanwhile. If it does not fit, its follower finds the zone behind.
+    let current = zones.with_transfers(config, draft.zones.transfers());
+    draft.zones = current.unwrap_or_else(|_| Arc::clone(zones));
+    draft.config = Arc::clone(config);
     if *cookie_secrets != before.cookie_secrets {
         draft.cookie_secrets = *cookie_secrets;
     }

@@ -27,6 +27,7 @@ use crate::{
     inputs::{
         monitor,
         sources::{self, Purpose, Sources},
+        transfers::Transfers,
     },
     live::{Draft, Live, Reports, state::Store},
     operate::{
@@ -150,7 +151,8 @@ impl Agent {
 
         // Userspace answers while the maps fill.
         let ri = ri::Client::start(&live);
-        let dns = dns::start(&live, &ri)?;
+        let transfers = Transfers::new(&live);
+        let dns = dns::start(&live, &ri, &transfers)?;
         http::start(&live, &ri)?;
         stage("Loading XDP and filling its maps");
         live.fast_path.start(live.current().plan())?;
@@ -158,6 +160,7 @@ impl Agent {
         let rest = || {
             let sources = sources::start(&live)?;
             monitor::start(&live);
+            tokio::spawn(Arc::clone(&transfers).follow());
             peering::start(&live, &sources, &downstream::start(&live)?, &ri)?;
             anyhow::Ok(sources)
         };

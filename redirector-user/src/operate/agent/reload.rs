@@ -61,6 +61,7 @@ impl Agent {
             let keys = keep_until_restart(&running, &mut config);
             let Draft { config, zones, .. } = Draft::new(config)?;
             let before = Draft::clone(&live.snapshot());
+            let zones = zones.with_transfers(&config, before.zones.transfers())?;
             let mut read = Draft {
                 config,
                 zones,

@@ -54,6 +54,7 @@ struct Choices {
     interfaces: Vec<String>,
     zone: String,
     nameservers: Vec<String>,
+    zone_file: Option<PathBuf>,
     host: String,
     dns_default: String,
 }
@@ -62,7 +63,7 @@ pub fn run(path: &Path, args: Args) -> anyhow::Result<()> {
     let path = std::path::absolute(path)?;
     let is_service = path == Path::new(super::DEFAULT_CONFIG);
     let with_port = |address| SocketAddr::new(address, args.port.get());
-    let choices = Choices {
+    let mut choices = Choices {
         state_dir: match is_service {
             true => SERVICE_STATE.into(),
             false => (path.with_extension("state").file_name().unwrap_or_default()).into(),
@@ -74,13 +75,23 @@ pub fn run(path: &Path, args: Args) -> anyhow::Result<()> {
         interfaces: vec![args.interface],
         zone: args.zone.to_string(),
         nameservers: args.nameserver.iter().map(Name::to_string).collect(),
+        zone_file: None,
         host: (args.host).map_or(format!("video.{}", args.zone), |host| host.to_string()),
         dns_default: args.dns_default.to_string(),
     };
     let text = choices.render();
     let compile = || Snapshot::first(Draft::new(Config::parse(&text, &path)?)?);
     compile().context("these choices would not work, so nothing was written")?;
-    write(&path, &text, args.force)?;
+    let records = address_records(&args.zone, &args.nameserver, &choices.listen);
+    let zone_file = records.is_some().then(|| path.with_extension("zone"));
+    choices.zone_file = zone_file
+        .as_deref()
+        .and_then(Path::file_name)
+        .map(Into::into);
+    write(&path, &choices.render(), args.force)?;
+    if let Some((file, records)) = zone_file.zip(records) {
+        write_zone(&file, &records)?;
+    }
 
     let (shown, server) = (path.display(), choices.listen[0]);
     let (flag, start) = match is_service {
@@ -111,6 +122,7 @@ pub fn packaged() -> String {
         interfaces: Vec::new(),
         zone: "cdn.example".into(),
         nameservers: vec![DEFAULT_NAMESERVER.into()],
+        zone_file: None,
         host: "video.cdn.example".into(),
         dns_default: DEFAULT_TARGET.into(),
     };
@@ -120,24 +132,59 @@ pub fn packaged() -> String {
 impl Choices {
     /// JSON's strings and arrays are TOML's too.
     fn render(&self) -> String {
+        let zone_file = self
+            .zone_file
+            .as_deref()
+            .unwrap_or(Path::new("static.zone"));
         let values = [
             ("$STATE_DIR", json!(self.state_dir.to_string_lossy())),
             ("$LISTEN", json!(self.listen)),
             ("$INTERFACES", json!(self.interfaces)),
             ("$ZONE", json!(self.zone)),
             ("$NAMESERVERS", json!(self.nameservers)),
+            ("$ZONE_FILE", json!(zone_file.to_string_lossy())),
             ("$HOST", json!(self.host)),
             ("$DEFAULT", json!(self.dns_default)),
         ];
         let fill = |line: &str| {
             let filled = values.iter().find_map(|(name, value)| {
                 let value = value.to_string().replace("\",\"", "\", \"");
-                Some(format!("{}{value}\n", line.strip_suffix(name)?))
+                let is_unused = *name == "$ZONE_FILE" && self.zone_file.is_none();
+                let mark = if is_unused { "#" } else { "" };
+                Some(format!("{mark}{}{value}\n", line.strip_suffix(name)?))
             });
             filled.unwrap_or_else(|| format!("{line}\n"))
         };
         TEMPLATE.lines().map(fill).collect()
     }
+}
+
+/// A zone file with this host's addresses for the name servers inside the zone, if there are any.
+fn address_records(zone: &Name, servers: &[Name], listen: &[SocketAddr]) -> Option<String> {
+    let inside = servers.iter().filter(|server| server.is_within(zone));
+    let records = inside.flat_map(|server| {
+        listen.iter().map(move |address| {
+            let rtype = if address.is_ipv4() { "A" } else { "AAAA" };
+            format!("{server}. {rtype} {}\n", address.ip())
+        })
+    });
+    let records: String = records.collect();
+    let head = "; Static records. The parent zone needs the same addresses as glue.\n$TTL 1h\n";
+    (!records.is_empty()).then(|| format!("{head}{records}"))
+}
+
+/// Not even `--force` replaces a zone file, whose records `init` could not write again.
+fn write_zone(path: &Path, records: &str) -> anyhow::Result<()> {
+    let shown = path.display();
+    if path.exists() {
+        return say(format_args!(
+            "Kept {shown}; `redirector check` tells if it lacks a name server's address."
+        ));
+    }
+    fs::write(path, records).with_context(|| format!("cannot write {shown}"))?;
+    say(format_args!(
+        "Wrote {shown}, which gives the name servers inside the zone this host's addresses."
+    ))
 }
 
 /// IPv4 first, and without link-local ones.

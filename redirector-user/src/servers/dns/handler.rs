@@ -11,13 +11,14 @@ use tokio::sync::Semaphore;
 use super::{
     backend,
     log::{Ends, Exchange, Log},
+    notify,
     outcome::{Outcome, Tally, Verdict},
-    query::Query,
+    query::{Query, Request},
     recursive::Recursion,
     reply::Reply,
     respond::Response,
 };
-use crate::{live::Live, peers::ri};
+use crate::{inputs::transfers::Transfers, live::Live, peers::ri};
 
 /// Queries that may wait for the backend, and as many for dCDNs. Further ones are answered at once.
 const MAX_WAITING: usize = 1024;
@@ -28,6 +29,7 @@ pub struct Handler {
     /// For all but the UDP workers, which have their own.
     pub tally: Tally,
     recursion: Recursion,
+    transfers: Arc<Transfers>,
     backend_room: Arc<Semaphore>,
     recursion_room: Arc<Semaphore>,
 }
@@ -39,24 +41,36 @@ pub enum Progress<F> {
 }
 
 impl Handler {
-    pub fn new(live: &Arc<Live>, ri: &Arc<ri::Client>, log: Arc<Log>) -> Self {
+    pub fn new(
+        live: &Arc<Live>,
+        ri: &Arc<ri::Client>,
+        transfers: &Arc<Transfers>,
+        log: Arc<Log>,
+    ) -> Self {
         Self {
             live: Arc::clone(live),
             log,
             tally: Tally::new(&live.dns_counters),
             recursion: Recursion::new(live, ri),
+            transfers: Arc::clone(transfers),
             backend_room: Arc::new(Semaphore::new(MAX_WAITING)),
             recursion_room: Arc::new(Semaphore::new(MAX_WAITING)),
         }
     }
 
     /// Takes on a response that needs another server, if there is room; else writes a reply to `out`.
+    /// A NOTIFY is answered here too, as it has an effect.
     pub fn pursue(
         self: &Arc<Self>,
+        request: &Request,
         response: Response,
         out: &mut Vec<u8>,
     ) -> Progress<impl Future<Output = (Verdict, Vec<u8>)> + Send + use<>> {
         let (query, is_recursive, room) = match response {
+            Response::Done(verdict) if verdict.outcome == Outcome::NotImp => {
+                let notified = notify::answer(&self.transfers, request, out);
+                return Progress::Done(notified.map_or(verdict, Verdict::from));
+            }
             Response::Done(verdict) => return Progress::Done(verdict),
             Response::Forward(query) => (query, false, &self.backend_room),
             Response::Recursive(query) => match self.recursion.recall(&query, out) {

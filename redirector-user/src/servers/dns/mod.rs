@@ -5,9 +5,11 @@
 
 mod authority;
 pub mod backend;
+mod drops;
 mod handler;
 pub mod log;
 mod message;
+mod notify;
 mod outcome;
 mod query;
 mod recursive;
@@ -33,7 +35,7 @@ use socket2::SockRef;
 use tokio::{runtime::Handle, sync::mpsc};
 use tokio_util::sync::CancellationToken;
 
-use self::{handler::Handler, log::Collector};
+use self::{drops::Drops, handler::Handler, log::Collector};
 pub use self::{
     log::TailEntry,
     secrets::{check_secrets, load_secrets},
@@ -44,7 +46,7 @@ pub use self::{
     query::{Request, Transport},
     respond::{Response, respond, respond_limited},
 };
-use crate::{live::Live, peers::ri};
+use crate::{inputs::transfers::Transfers, live::Live, peers::ri};
 
 /// Serves until it is stopped or dropped.
 pub struct Server {
@@ -54,7 +56,11 @@ pub struct Server {
 }
 
 /// Binds the listeners and starts serving. Call it inside the runtime.
-pub fn start(live: &Arc<Live>, ri: &Arc<ri::Client>) -> anyhow::Result<Server> {
+pub fn start(
+    live: &Arc<Live>,
+    ri: &Arc<ri::Client>,
+    transfers: &Arc<Transfers>,
+) -> anyhow::Result<Server> {
     let config = live.current().config.clone();
     let workers = match config.dns.threads {
         Some(threads) => threads.get().into(),
@@ -69,7 +75,7 @@ pub fn start(live: &Arc<Live>, ri: &Arc<ri::Client>) -> anyhow::Result<Server> {
         sockets: Vec::new(),
         collector: Collector::start(live)?,
     };
-    let handler = Arc::new(Handler::new(live, ri, server.collector.log()));
+    let handler = Arc::new(Handler::new(live, ri, transfers, server.collector.log()));
     let connections = tcp::Connections::new(&handler, &server.stop);
     for &listener in &config.dns.listen {
         let (tcp, udp) = sockets::bind(&config.dns, listener, workers)?;
@@ -89,6 +95,8 @@ pub fn start(live: &Arc<Live>, ri: &Arc<ri::Client>) -> anyhow::Result<Server> {
                 .context("cannot start a DNS worker; lower dns.threads")?;
         }
     }
+    let help = "Datagrams that the kernel dropped at the DNS sockets";
+    live.register("dns_udp_drops", help, Drops::new(&server.sockets));
     Ok(server)
 }
 

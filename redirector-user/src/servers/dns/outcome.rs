@@ -39,6 +39,8 @@ outcomes! {
     NotImp = "notimp",
     BadVers = "badvers",
     BadCookie = "badcookie",
+    /// From a zone's primary.
+    Notify = "notify",
 
     RateLimited = Xdp::RateLimited.label(),
     Denied = Xdp::Denied.label(),

@@ -176,8 +176,9 @@ impl Connections {
                         random: fastrand::u32(..),
                     };
                     let response = respond(&handler.live.current(), &request, &mut reply);
+                    let progress = handler.pursue(&request, response, &mut reply);
                     input.advance(2 + length);
-                    match handler.pursue(response, &mut reply) {
+                    match progress {
                         Progress::Done(verdict) => verdict,
                         Progress::Waiting(later) => {
                             // A task of its own, so that the query is counted even if the client leaves.

@@ -104,7 +104,7 @@ impl Worker {
                     |limit, source| live.fast_path.admit(limit, source, ends.client.port()),
                     out,
                 );
-                match self.handler.pursue(response, out) {
+                match self.handler.pursue(&request, response, out) {
                     Progress::Done(verdict) if verdict.outcome.is_reply() => {
                         outbox.queued.push((arrival, verdict))
                     }

@@ -136,7 +136,7 @@ impl<'a> Candidates<'a> {
             if is_entrance || matches!(host, Host::Name(name) if delegates(name, service)) {
                 *fault = Some(Fault::Loop);
                 let warning = format_args!(
-                    "{member} {host} is a steered name of ours, so clients would loop; it is not used"
+                    "{member} {host} is a steered name of ours, or an alias of one, so clients would loop; it is not used"
                 );
                 warnings.add(&self.dcdns[*dcdn].config.name, warning);
             }

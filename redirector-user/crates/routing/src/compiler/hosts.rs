@@ -101,10 +101,20 @@ impl<'a> Hosts<'a> {
         Ok(hosts)
     }
 
-    /// Whether a client sent to this name would be handed to a dCDN again.
-    pub fn delegates(&self, name: &Name, service: Service) -> bool {
-        self.steering(name, service)
-            .is_some_and(|entry| entry.config.delegation != Delegation::Never)
+    /// Whether a client sent to this name would be handed to a dCDN again, there or where our
+    /// aliases lead a resolver from there.
+    pub fn delegates(&self, zones: &Zones, name: &Name, service: Service) -> bool {
+        let next = |name: &Name| match self.steering(name, service) {
+            _ if service != Service::Dns => None,
+            Some(entry) => match &entry.config.dns_default {
+                Some(endpoint::Host::Name(default)) => Some(default.clone()),
+                _ => None,
+            },
+            None => zones.alias(name),
+        };
+        let chain = std::iter::successors(Some(name.clone()), next).take(MAX_DEFAULT_CHAIN);
+        let mut steered = chain.filter_map(|name| self.steering(&name, service));
+        steered.any(|entry| entry.config.delegation != Delegation::Never)
     }
 
     fn steering(&self, name: &Name, service: Service) -> Option<&Entry<'a>> {

@@ -87,7 +87,7 @@ pub fn compile(
         partitions,
         choices,
         access: access_classes(config),
-        warnings: model.warnings.finish(),
+        warnings: [zones.warnings.clone(), model.warnings.finish()].concat(),
         prefix_count: Default::default(),
         names: model.hosts.names,
     };

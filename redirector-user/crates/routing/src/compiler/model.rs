@@ -44,7 +44,7 @@ impl<'a> Model<'a> {
         let hosts = Hosts::new(config, zones, inputs, &candidates, &mut warnings)?;
         candidates.mark_loops(
             config,
-            |name, service| hosts.delegates(name, service),
+            |name, service| hosts.delegates(zones, name, service),
             &mut warnings,
         );
         Ok(Self {

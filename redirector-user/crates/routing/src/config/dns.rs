@@ -15,6 +15,8 @@ use super::{
     value::{anchor, first_repeat},
 };
 
+const MAX_PRIMARIES: usize = 16;
+
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, rename_all = "kebab-case", deny_unknown_fields)]
 pub struct Dns {
@@ -107,9 +109,21 @@ pub struct Zone {
     #[serde(default)]
     pub nameservers: Vec<Name>,
     pub file: Option<PathBuf>,
+    pub primary: Option<Primary>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub struct Primary {
+    pub addresses: Vec<SocketAddr>,
+    pub tsig_file: Option<PathBuf>,
 }
 
 pub(super) fn finish(dns: &mut Dns, zones: &mut [Zone], folder: &Path) -> Result<(), Invalid> {
+    for primary in zones.iter_mut().flat_map(|zone| &mut zone.primary) {
+        (primary.tsig_file.iter_mut()).for_each(|path| anchor(folder, path));
+        (primary.addresses.iter_mut()).for_each(|it| it.set_ip(it.ip().to_canonical()));
+    }
     let zone_files = zones.iter_mut().map(|zone| &mut zone.file);
     let secret_file = dns.cookies.iter_mut().map(|it| &mut it.secret_file);
     let logs = dns.query_log.iter_mut();
@@ -121,7 +135,9 @@ pub(super) fn finish(dns: &mut Dns, zones: &mut [Zone], folder: &Path) -> Result
         address.set_ip(address.ip().to_canonical());
     }
     check_listeners(dns)?;
-    check_backend(dns)?;
+    if let Some(backend) = dns.backend {
+        check_server(dns, backend, "dns.backend")?;
+    }
     if dns
         .nsid
         .as_ref()
@@ -166,21 +182,28 @@ fn check_listeners(dns: &Dns) -> Result<(), Invalid> {
     Ok(())
 }
 
-fn check_backend(dns: &Dns) -> Result<(), Invalid> {
-    let Some(backend) = dns.backend else {
-        return Ok(());
-    };
+fn check_server(dns: &Dns, server: SocketAddr, key: &str) -> Result<(), Invalid> {
     let problem =
-        if backend.port() == 0 || backend.ip().is_unspecified() || backend.ip().is_multicast() {
+        if server.port() == 0 || server.ip().is_unspecified() || server.ip().is_multicast() {
             "is not a server's address; write it as 127.0.0.1:5353"
-        } else if dns.listen.contains(&backend)
-            || backend.ip().is_loopback() && dns.wildcard_covers(backend)
+        } else if dns.listen.contains(&server)
+            || server.ip().is_loopback() && dns.wildcard_covers(server)
         {
-            "is this router itself; run the backend on another address or port"
+            "is this router itself; run that server on another address or port"
         } else {
             return Ok(());
         };
-    Err(Invalid::new("dns.backend", format!("{backend} {problem}")))
+    Err(Invalid::new(key, format!("{server} {problem}")))
+}
+
+fn check_primary(dns: &Dns, primary: &Primary, key: &str) -> Result<(), Invalid> {
+    let addresses = &primary.addresses;
+    if !(1..=MAX_PRIMARIES).contains(&addresses.len()) || first_repeat(addresses).is_some() {
+        let problem =
+            format!("give 1 to {MAX_PRIMARIES} different addresses, such as 192.0.2.1:53");
+        return Err(Invalid::new(key, problem));
+    }
+    (addresses.iter()).try_for_each(|&address| check_server(dns, address, key))
 }
 
 fn check_zones(dns: &Dns, zones: &[Zone]) -> Result<(), Invalid> {
@@ -188,8 +211,13 @@ fn check_zones(dns: &Dns, zones: &[Zone]) -> Result<(), Invalid> {
     for (index, zone) in zones.iter().enumerate() {
         let problem = if repeat == Some(index) {
             "is configured twice; remove one"
+        } else if zone.file.is_some() && zone.primary.is_some() {
+            "has both a file and a primary; remove one"
+        } else if let Some(primary) = &zone.primary {
+            check_primary(dns, primary, &format!("zone.{index}.primary.addresses"))?;
+            continue;
         } else if zone.nameservers.is_empty() && zone.file.is_none() && dns.backend.is_none() {
-            "needs nameservers, or a file with SOA and NS records"
+            "needs nameservers, a file with SOA and NS records, or a primary"
         } else {
             continue;
         };
@@ -239,6 +267,18 @@ mod tests {
             (
                 "[[zone]]\nname = 'a.example'",
                 "line 3: zone.name: a.example needs nameservers",
+            ),
+            (
+                "[[zone]]\nname = 'a'\nfile = 'z'\nprimary.addresses = ['192.0.2.1:53']",
+                "both a file and a primary",
+            ),
+            (
+                "[[zone]]\nname = 'a'\nprimary.addresses = []",
+                "zone.primary.addresses: give 1 to 16",
+            ),
+            (
+                "listen = ['[::]:53']\n[[zone]]\nname = 'a'\nprimary.addresses = ['[::1]:53']",
+                "router itself",
             ),
         ] {
             let error =

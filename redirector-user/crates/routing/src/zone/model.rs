@@ -1,19 +1,24 @@
 //! Zones in memory, and the search through them (RFC 1034 §4.3.2).
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use domain::{base::iana::Rtype, rdata::ZoneRecordData};
 use foldhash::{HashMap, HashSet};
 use redirector_cdni::base::name::{Name, Pattern, suffixes};
+
+use super::transfer::Transfer;
 
 pub type WireName = domain::base::Name<Bytes>;
 pub type Data = ZoneRecordData<Bytes, WireName>;
 
 #[derive(Debug, Default)]
 pub struct Zones {
-    pub(super) by_apex: HashMap<Name, Zone>,
+    pub(super) by_apex: HashMap<Name, Arc<Zone>>,
     /// Names that exist because there are steered names or a zone below them.
     pub(super) branches: HashSet<Name>,
     pub(super) reserved: Vec<Pattern>,
+    pub warnings: Vec<String>,
 }
 
 #[derive(Debug)]
@@ -24,6 +29,11 @@ pub struct Zone {
     /// The owners of records, and the empty non-terminals above them.
     pub(super) nodes: HashMap<Name, Node>,
     pub(super) negative_soa: Vec<u8>,
+    /// As its file or its primary gave them, for the limit.
+    pub(super) records: usize,
+    /// Kept, as what is hidden of it changes with the hosts.
+    pub(super) transfer: Option<Transfer>,
+    pub(super) warnings: Vec<String>,
 }
 
 #[derive(Debug, Default)]
@@ -71,7 +81,7 @@ impl Zones {
 
     /// The innermost zone around a name in lower-case wire form.
     pub fn holding(&self, name: &[u8]) -> Option<&Zone> {
-        suffixes(name).find_map(|suffix| self.by_apex.get(suffix))
+        suffixes(name).find_map(|suffix| self.by_apex.get(suffix).map(Arc::as_ref))
     }
 
     /// Whether a name must exist for the sake of those below it (RFC 8020).
@@ -118,16 +128,20 @@ impl Zones {
 
     /// Each name that exists, with its zone, but none that a cut, a DNAME or an inner zone hides.
     pub fn names(&self) -> impl Iterator<Item = (&Zone, &Name)> {
-        let owners = self.by_apex.values().flat_map(move |zone| {
-            let is_served = move |name: &&Name| {
-                self.holding(name.wire())
-                    .is_some_and(|holder| holder.apex == zone.apex)
-            };
-            zone.nodes
-                .keys()
-                .filter(is_served)
-                .map(move |name| (zone, name))
-        });
+        let owners = self
+            .by_apex
+            .values()
+            .map(Arc::as_ref)
+            .flat_map(move |zone| {
+                let is_served = move |name: &&Name| {
+                    self.holding(name.wire())
+                        .is_some_and(|holder| holder.apex == zone.apex)
+                };
+                zone.nodes
+                    .keys()
+                    .filter(is_served)
+                    .map(move |name| (zone, name))
+            });
         let branches = self.branches.iter().filter_map(|name| {
             let zone = self.holding(name.wire())?;
             (!zone.nodes.contains_key(name)).then_some((zone, name))

@@ -133,7 +133,21 @@ fn a_wildcard_host_is_kept_from_what_the_zone_holds() {
 }
 
 #[test]
+fn a_set_has_no_duplicates_and_the_ttl_of_its_last_part() {
+    let records = "a 9 MX 1 x\n MX 1 X\n MX 2 x\nb TXT t\n TXT T\na 20 MX 2 x\n";
+    let zones = load(&format!("{APEX}{records}"), &[]).unwrap();
+    for (name, rtype, ttl) in [("a", Rtype::MX, 20), ("b", Rtype::TXT, 3600)] {
+        let name: Name = format!("{name}.cdn.example").parse().unwrap();
+        let zone = zones.holding(name.wire()).unwrap();
+        let rrset = zone.rrset(name.wire(), rtype).unwrap();
+        assert_eq!((rrset.data.len(), rrset.ttl), (2, ttl));
+    }
+}
+
+#[test]
 fn a_fault_is_refused_with_file_line_and_reason() {
+    let long_text = format!("x TXT \"{}\"", "k".repeat(300));
+    let long_template = format!("$GENERATE 1-999999 a$ TXT {}", "k".repeat(300));
     for (records, expected) in [
         (
             "x A 192.0.2",
@@ -146,14 +160,31 @@ fn a_fault_is_refused_with_file_line_and_reason() {
         ("x 1y A 192.0.2.1", "\"1y\" is not a time"),
         ("x CH TXT a", "only class IN"),
         ("x AA 192.0.2.1", "\"AA\" is not a record type"),
-        ("x LOC 52 N", "RFC 3597"),
+        ("x NULL 52", "RFC 3597"),
+        ("x LOC 52 N", "it ends too soon"),
+        ("x MX 65536 a", "\"65536\" is not a number from 0 to 65535"),
+        (
+            "x A 192.0.2.1 192.0.2.2",
+            "\"192.0.2.2\" is a word too many",
+        ),
+        ("x TXT \\256", "not \\000 to \\255"),
+        ("x MX \\# 4 0000c000", "does not fit its type"),
+        ("x HTTPS 1 . port=1 port=2", "\"port\" is given twice"),
+        (
+            &long_text,
+            "has 300 bytes, and the limit is 255; split it as \"first part\"",
+        ),
         (
             "x CNAME y\nx TXT a",
             "line 5: x.cdn.example has a CNAME beside",
         ),
         ("x CNAME y\nx CNAME z", "a second CNAME"),
         ("@ CNAME y", "at the apex"),
-        ("x DNAME y", "DNAME records are not served"),
+        ("x DNAME y\nx DNAME z", "a second DNAME"),
+        (
+            "eu DNAME y",
+            "the DNAME of eu.cdn.example sends resolvers elsewhere",
+        ),
         ("V.eu TXT a", "line 4: v.eu.cdn.example is steered by DNS"),
         ("eu NS ns.example.", "its zone delegates eu.cdn.example"),
         ("$INCLUDE z", "does a file include itself?"),
@@ -161,7 +192,24 @@ fn a_fault_is_refused_with_file_line_and_reason() {
             "$INCLUDE none",
             "/z, line 4: cannot read the zone file /none",
         ),
-        ("$GENERATE 1-2 a$ A 192.0.2.$", "cannot read this $GENERATE"),
+        ("$GENERATE 1-2", "cannot read this \"$GENERATE\""),
+        ("$GENERATE 2-1 a$ A 192.0.2.$", "\"2-1\" is not a range"),
+        ("$GENERATE 1-2 a$ MX 1 b", "quote it"),
+        (
+            "$GENERATE 1-2 a${0,0,y} TXT b",
+            "needs ${OFFSET,WIDTH,BASE}",
+        ),
+        (
+            "$GENERATE 255-256 a$ A 192.0.2.$",
+            "line 4: cannot read the A record of a256.",
+        ),
+        ("$GENERATE 1-4001 a TXT $", "more than 4000 TXT"),
+        (&long_template, "over the limit of 256 MiB"),
+        // The faulty record is not reached, as the count comes first.
+        (
+            "x A y\n$GENERATE 1-1499998 a$ TXT b",
+            "line 5: the zones together would have more than 1500000",
+        ),
     ] {
         let error = load(&format!("{APEX}{records}"), &[]).unwrap_err();
         assert!(error.contains(expected), "{records}: {error}");
@@ -190,6 +238,13 @@ fn damaged_records_are_read_or_refused_without_a_panic() {
         "a NSEC3PARAM 1 0 0 ab",
         "a HINFO b c",
         "a 1h IN SRV 1 2 3 b.c.",
+        "a LOC 1 2 3.4 N 5 W -6.7m 8 9m",
+        "a APL !1:192.0.2.0/24 2:::/0",
+        "a RRSIG A 8 2 1 20260101000000 1 1 . AAAA",
+        "a NSEC3 1 0 0 - 2vptu5ti A CAA",
+        "a A6 64 ::1 b",
+        "a HIP 2 ab AAAA b",
+        r#"$GENERATE 1-3/2 a${1,2,n} MX "$ b\$""#,
     ];
     let damage = [
         "\"",

@@ -1,0 +1,7 @@
+//! Zones from files and from primaries, against BIND and Knot.
+
+mod advice;
+mod faults;
+mod files;
+mod primary;
+mod transfers;
