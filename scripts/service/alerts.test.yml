@@ -179,3 +179,14 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, zone: gone}
             exp_annotations: {summary: "gone has no current copy, so its static names fail. Run redirector status."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'redirector_geo_guard{instance="bad", state="held"}', values: 1x30}
+      - {series: 'redirector_geo_guard{instance="good", state="held"}', values: 1x5 0x25}
+    alert_rule_test:
+      - alertname: RedirectorGeoJumped
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, state: held}
+            exp_annotations: {summary: "New geo databases move a dCDN's coverage beyond the limits. Run redirector status."}

@@ -112,6 +112,12 @@ groups:
         annotations:
           summary: "A change of {{ $labels.dcdn }} beyond the limits is live. Accept it or roll it back."
 
+      - alert: RedirectorGeoJumped
+        expr: redirector_geo_guard == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "New geo databases move a dCDN's coverage beyond the limits. Run redirector status."
+
       - alert: RedirectorFleetCutOff
         expr: redirector_fleet_connected == 0
         for: 5m
