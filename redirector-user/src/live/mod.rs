@@ -6,6 +6,7 @@ mod reloads;
 pub mod reports;
 mod snapshot;
 pub mod state;
+pub mod tap;
 mod updater;
 
 use std::{
@@ -40,6 +41,7 @@ pub struct Live {
     pub fast_path: Arc<FastPath>,
     pub reports: Arc<Reports>,
     pub dns_counters: DnsCounters,
+    pub tap: tap::Tap,
     pub metrics: Mutex<Registry>,
 }
 
@@ -65,6 +67,7 @@ impl Live {
             fast_path: Arc::default(),
             reports,
             dns_counters: DnsCounters::default(),
+            tap: tap::Tap::default(),
             metrics: Mutex::new(Registry::with_prefix("redirector")),
         });
         updater::spawn(&live, queue)?;

@@ -1,7 +1,9 @@
 //! What browsers need of a redirect: CORS, fixed headers, and a target that they can use.
 
 use anyhow::Result;
-use redirector_lab::Router;
+use redirector_lab::peers::http;
+use redirector_lab::{Router, fci};
+use serde_json::json;
 
 use crate::support::*;
 
@@ -147,6 +149,98 @@ fn head_has_the_headers_of_get_and_no_body() -> Result<()> {
             let head = curl(&router, &format!("-I {get}"))?;
             assert_eq!(summary(&head), summary(&curl(&router, &get)?), "{get}");
             assert_eq!(head.body, "");
+        }
+    }
+    Ok(())
+}
+
+/// The dCDN `a` comes before `b`, which takes 198.18.0.0/16 and 2001:db8:b::/48 at a name.
+fn configure_pair(router: &Router, host: &str, a: &str) -> Result<()> {
+    let b = http_target("b.example").cidrs(["198.18.0.0/16", "2001:db8:b::/48"]);
+    router.write("b.json", fci::advertisement([b]))?;
+    router.configure(&format!(
+        r#"{PROXIED}
+        provider-id = "AS64496:0"
+        recursion.deadline = 30
+        host = [{{ name = "v.example", {host} }}]
+        dcdn = [{{ name = "a", priority = 1, {a} }}, {{ name = "b", fci.file = "b.json" }}]"#
+    ))
+}
+
+#[test]
+fn a_downgrade_is_a_warning_and_with_keep_https_the_next_choice() -> Result<()> {
+    let peer = http::Server::start(None, "127.0.0.1:0")?;
+    peer.script(|request| {
+        let uri = &request.body["http"]["cs-uri"];
+        let http = json!({ "sc-status": 302, "cs-uri": uri, "sc-(location)": "http://a.example/" });
+        http::Reply::new(json!({ "http": http })).max_age(600)
+    });
+    for source in [
+        "fci.file = 'a.json'".into(),
+        format!("ri.url = '{}'", peer.url("/")),
+    ] {
+        let mut router = Router::on_loopback()?;
+        let plain = json!({ "host": "a.example", "scheme": "http" });
+        let plain = fci::withdrawal().with("http-target", plain);
+        router.write("a.json", fci::advertisement([plain]))?;
+        configure_pair(&router, "http-default = '//d.example'", &source)?;
+        router.start()?;
+        let by = |scheme: &str, client: &str| {
+            let headers = format!("X-Forwarded-For: {client}\r\nX-Forwarded-Proto: {scheme}\r\n");
+            exchange(connect(router.http)?, request("v.example", "/", &headers))
+        };
+        assert_eq!(by("https", "198.18.1.1")?.outcome(), "http://a.example/");
+        router.wait_for_log("to plain HTTP, which browsers block")?;
+        let is_named = |line: &str| line.contains("dCDN a: ") && line.contains("keep-https");
+        assert!(router.log().lines().any(is_named));
+
+        configure_pair(
+            &router,
+            "http-default = '//d.example', keep-https = true",
+            &source,
+        )?;
+        router.reload()?;
+        assert_eq!(by("https", "198.18.1.1")?.outcome(), "https://b.example/");
+        assert_eq!(by("https", "192.0.2.1")?.outcome(), "https://d.example/");
+        assert_eq!(by("http", "198.18.1.1")?.outcome(), "http://a.example/");
+        assert!(!router.status()?.to_string().contains("plain HTTP"));
+
+        configure_pair(
+            &router,
+            "http-default = 'http://d.example', keep-https = true",
+            &source,
+        )?;
+        let error = router.run(&["check"]).unwrap_err().to_string();
+        assert!(error.contains("with keep-https, start this"), "{error}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_target_of_the_clients_own_family_is_preferred() -> Result<()> {
+    let (v4, v6) = ("203.0.113.9", "[2001:db8::9]");
+    let clients = ["198.18.1.1", "192.0.2.1", "2001:db8:b::1", "2001:db8:c::1"];
+    for (target, default, expected) in [
+        (v4, "d.example", [v4, v4, "b.example", "d.example"]),
+        (v6, "d.example", ["b.example", "d.example", v6, v6]),
+        (v4, "203.0.113.1", [v4, v4, "b.example", v4]),
+    ] {
+        let mut router = Router::on_loopback()?;
+        router.write("a.json", fci::advertisement([http_target(target)]))?;
+        configure_pair(
+            &router,
+            &format!("http-default = '//{default}'"),
+            "fci.file = 'a.json'",
+        )?;
+        router.start()?;
+        for (client, expected) in clients.into_iter().zip(expected) {
+            let location = locate(&router, client, "v.example", "/")?;
+            assert_eq!(location, format!("http://{expected}/"), "{client}");
+            let explained = router.run(&["explain", "v.example", client])?;
+            assert!(
+                expected == target || explained.contains("another family"),
+                "{explained}"
+            );
         }
     }
     Ok(())

@@ -240,7 +240,16 @@ fn two_routers_subscribe_fetch_push_ask_and_unsubscribe() -> Result<()> {
     );
     assert_eq!(refused.json()?["scope"], json!(["198.18.128.0/17"]));
 
-    // UNSUBSCRIBE
+    // The dCDN's table goes while neither router runs.
+    up.kill()?;
+    down.stop()?;
+    up.configure(&own)?;
+    up.start()?;
+    up.wait_for_log("dCDN d: cannot delete the subscription")?;
+    down.start()?;
+    let (_, answered) = to_down.exchange(&format!("DELETE {location} "), "")?;
+    assert!(answered.is(200), "{answered:?}");
+    assert_eq!(call(&down, "secret", location, None)?.status, 404);
     Ok(())
 }
 

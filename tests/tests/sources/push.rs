@@ -117,3 +117,36 @@ fn a_subscription_is_made_once_and_again_when_the_peer_forgets_it() -> Result<()
     assert_eq!(checks.next()?.request.method, "DELETE");
     Ok(())
 }
+
+#[test]
+fn a_subscriber_fetches_until_it_has_the_advertisement_and_deletes_what_it_drops() -> Result<()> {
+    let mut site = Site::new()?;
+    let peer = site.peer()?;
+    peer.on("/OC/FCI/subscription", |call| {
+        call.reply(201, &[("location", "subscription/7")], "")
+    });
+    let fetches = peer.calls("/OC/FCI/advertisement");
+    peer.serve("/OC/FCI/subscription/7", "{}");
+    let url = peer.url("/OC/FCI/subscription");
+    let keys =
+        format!("push = true, subscribe = {{ url = '{url}', target = 'https://u.example/' }}");
+    serve(&mut site, &dcdn("a", &keys))?;
+    fetches.next()?.reply(500, &[], "")?;
+    site.wait_for_error("a", "cannot fetch the advertisement")?;
+    fetches.next()?.reply(200, &[], offer("one.example"))?;
+    site.wait_until_stored("a", "one.example")?;
+
+    // A push overtakes the fetch that follows a restart.
+    site.stop()?;
+    site.start()?;
+    let late = fetches.next()?;
+    assert_eq!(push(&site, "PUT", "a", offer("two.example"))?.0, 200);
+    late.reply(200, &[], offer("stale.example"))?;
+
+    let deletions = peer.calls("/OC/FCI/subscription/7");
+    site.set_up(&(PEERING.to_owned() + &dcdn("a", "push = true")))?;
+    site.reload()?;
+    assert_eq!(deletions.next()?.request.method, "DELETE");
+    assert_eq!(site.target(CLIENT)?, "two.example");
+    Ok(())
+}

@@ -134,6 +134,8 @@ fn a_subscription_in_format_1_is_still_read() -> Result<()> {
     let table = dcdn("a", &format!("push = true, subscribe = {subscribe}"));
     site.serve(&format!("peering.listen = $PEERING\n{table}"))?;
     calls.next()?;
+    // Its token is missing, so no call is made.
+    site.wait_for_log("cannot delete the subscription http://127.0.0.1/subscription/7")?;
     assert!(!site.status()?.to_string().contains("state file"));
     Ok(())
 }

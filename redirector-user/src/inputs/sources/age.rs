@@ -49,6 +49,7 @@ pub fn set_retired(state: &mut DcdnState, retired: bool) {
             reason: "its advertisement is older than max-age".into(),
             footprints: Default::default(),
             outside: false,
+            hosts: Vec::new(),
             keep_percent: 0,
         };
         state.restraints.insert(RESTRAINT, vec![restraint]);

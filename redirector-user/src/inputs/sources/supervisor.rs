@@ -52,6 +52,7 @@ impl Sources {
         for destination in config.dcdns.iter().filter_map(|dcdn| self.open(dcdn)) {
             destination.intake.inherit();
         }
+        tokio::spawn(peer::cancel_unwanted(Arc::clone(&self.context)));
         let sources = Arc::clone(self);
         tokio::spawn(async move {
             loop {

@@ -197,6 +197,7 @@ fn host(
         ttl: ucdn.ttl,
         fallback: None,
         delivery_protocols: Vec::new(),
+        keep_https: ucdn.keep_https,
         cors: ucdn.cors.clone(),
         http_headers: ucdn.http_headers.clone(),
         delegation: Delegation::SurrogatesAndDcdns,

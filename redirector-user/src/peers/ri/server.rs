@@ -10,7 +10,7 @@ use http::{HeaderValue, StatusCode, header};
 use redirector_cdni::base::{
     endpoint::Scheme,
     name::Name,
-    prefix::{Prefix, to_bits},
+    prefix::{Prefix, from_bits, to_bits},
 };
 use redirector_routing::{
     config::{
@@ -19,7 +19,7 @@ use redirector_routing::{
         host::{self, Delegation},
         ri::{Format, ProviderId},
     },
-    table::{self, Decision, Offer, Route, SHARES, Service, Target, location::Wanted},
+    table::{self, Decision, Offer, Route, SHARES, Service, Target, location::Wanted, records},
 };
 
 use super::{
@@ -29,7 +29,7 @@ use super::{
     wire::{self, open_caching},
 };
 use crate::{
-    live::{Live, Snapshot},
+    live::{Live, Snapshot, tap::Redirection},
     transport::server::{self, Body, Connection, Response, read_body, text},
 };
 
@@ -146,8 +146,24 @@ impl Server {
         request: &Request,
         asker: Asker,
     ) -> (Reply, bool) {
+        let (reply, is_ours, slot) = self.decide(snapshot, ucdn, request, asker).await;
+        if let Some(every) = self.live.tap.draw() {
+            let sample = sample(ucdn, &request.question, asker, &reply, slot);
+            self.live.tap.put(every, sample);
+        }
+        (reply, is_ours)
+    }
+
+    /// Also gives the slot of the surrogate or dCDN that was chosen.
+    async fn decide(
+        &self,
+        snapshot: &Snapshot,
+        ucdn: &str,
+        request: &Request,
+        asker: Asker,
+    ) -> (Reply, bool, Option<u16>) {
         if let Err(refusal) = check_path(request, snapshot.config.provider_id.as_ref()) {
-            return (refusal.into(), false);
+            return (refusal.into(), false, None);
         }
         let max_age = Duration::from_secs(snapshot.config.recursion.max_age.into());
         let Some((host, route)) = steering(snapshot, ucdn, &request.question) else {
@@ -157,7 +173,7 @@ impl Server {
                 scope: vec![in_family(0, asker)],
                 fresh_for: max_age.min(REFUSAL_LIFETIME),
             };
-            return (reply, false);
+            return (reply, false, None);
         };
         let decision = snapshot.table.decide(route, asker.for_table());
         let steered = asker.as_steered(&decision);
@@ -166,6 +182,10 @@ impl Server {
 
         let own = |offer| own_answer(&snapshot.config, &host.config, offer, &request.question);
         let was_asked = matches!(resolution.winner, Winner::Asked(..));
+        let slot = match resolution.winner {
+            Winner::Asked(offer, _) | Winner::Advertised(offer) => Some(offer.slot),
+            Winner::Nobody(_) => None,
+        };
         let outcome = match resolution.winner {
             Winner::Asked(_, answer) => Ok(answer),
             Winner::Advertised(offer) => own(Some(offer)),
@@ -192,7 +212,42 @@ impl Server {
             scope: Vec::from_iter(has_scope.then(|| in_family(length, asker))),
             fresh_for: lifetimes.into_iter().flatten().fold(max_age, Duration::min),
         };
-        (reply, is_ours)
+        (reply, is_ours, slot)
+    }
+}
+
+fn sample(
+    ucdn: &str,
+    question: &Question,
+    asker: Asker,
+    reply: &Reply,
+    dcdn_slot: Option<u16>,
+) -> Redirection {
+    let (answers, location) = match reply.outcome.as_deref() {
+        Ok(Answer::Dns { targets, .. }) => {
+            (targets.iter().map(ToString::to_string).collect(), None)
+        }
+        Ok(Answer::Http(redirect)) => (Vec::new(), Some(redirect.location.clone())),
+        Err(_) => (Vec::new(), None),
+    };
+    Redirection {
+        protocol: "ri",
+        client: (from_bits(asker.source), 0).into(),
+        subnet: asker.subnet,
+        ucdn: Some(ucdn.to_owned()),
+        host: Some(question.name().clone()),
+        kind: match question {
+            Question::Http(http) => http.method.clone(),
+            Question::Dns {
+                qtype: records::AAAA,
+                ..
+            } => "AAAA".into(),
+            Question::Dns { .. } => "A".into(),
+        },
+        outcome: metrics::label(&reply.outcome),
+        dcdn_slot,
+        answers,
+        location,
     }
 }
 

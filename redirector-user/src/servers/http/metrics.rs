@@ -67,6 +67,17 @@ impl Outcome {
         }
     }
 
+    pub fn label(self) -> &'static str {
+        OUTCOMES[self.position()]
+    }
+
+    pub fn slot(self) -> Option<u16> {
+        match self {
+            Self::Dcdn(slot) | Self::Surrogate(slot) => Some(slot),
+            _ => None,
+        }
+    }
+
     /// The position in [`OUTCOMES`].
     fn position(self) -> usize {
         match self {
@@ -157,7 +168,7 @@ impl Metrics {
         thread_local!(static SHARD: usize = THREADS.fetch_add(1, Relaxed) % SHARDS);
         let shard = &self.shards[SHARD.with(|&shard| shard)];
         shard.outcomes[outcome.position()].fetch_add(1, Relaxed);
-        if let Outcome::Dcdn(slot) | Outcome::Surrogate(slot) = outcome {
+        if let Some(slot) = outcome.slot() {
             shard.redirects[usize::from(slot) % DCDN_SLOTS].fetch_add(1, Relaxed);
         }
         let nanos = took.as_nanos() as u64;

@@ -85,7 +85,18 @@ impl Handler for Redirector {
     async fn handle(&self, request: Request, connection: &Connection) -> Response {
         let started = Instant::now();
         let snapshot = self.live.current();
+        let sample = (self.live.tap.draw()).map(|every| {
+            (
+                every,
+                Box::new(redirect::sample(&snapshot, &request, connection)),
+            )
+        });
         let (response, outcome) = redirect::answer(&snapshot, &self.ri, request, connection).await;
+        if let Some((every, mut sample)) = sample {
+            (sample.outcome, sample.dcdn_slot) = (outcome.label(), outcome.slot());
+            sample.location = response.headers().get(http::header::LOCATION).cloned();
+            self.live.tap.put(every, *sample);
+        }
         self.metrics.count(outcome, started.elapsed());
         response
     }

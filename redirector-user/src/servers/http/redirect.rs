@@ -1,7 +1,7 @@
 //! From a request to its redirect.
 
 use http::{HeaderMap, Method, StatusCode, header};
-use redirector_cdni::base::{endpoint::Scheme, prefix::to_bits};
+use redirector_cdni::base::{endpoint::Scheme, name::Name, prefix::to_bits};
 use redirector_routing::{
     config::host::{Delegation, Host},
     table::{self, Target, location::Wanted},
@@ -16,7 +16,7 @@ use super::{
     recursive,
 };
 use crate::{
-    live::Snapshot,
+    live::{Snapshot, tap::Redirection},
     peers::ri::{self, Redirect},
     transport::server::{Body, Connection, Request, Response, text},
 };
@@ -73,6 +73,29 @@ pub async fn answer(
         grant.write(headers);
     }
     (response, outcome)
+}
+
+/// What `tail` shows of a request, before it is answered.
+pub fn sample(snapshot: &Snapshot, request: &Request, connection: &Connection) -> Redirection {
+    let (client, peer) = (client(snapshot, request, connection), connection.peer);
+    Redirection {
+        protocol: match client.scheme {
+            Scheme::Http => "http",
+            Scheme::Https => "https",
+        },
+        client: match client.address == peer.ip() {
+            true => peer,
+            false => (client.address, 0).into(),
+        },
+        subnet: None,
+        ucdn: None,
+        host: RequestHost::of(request).map(|host| Name::from_wire(host.wire())),
+        kind: request.method().to_string(),
+        outcome: "",
+        dcdn_slot: None,
+        answers: Vec::new(),
+        location: None,
+    }
 }
 
 fn add_fixed(headers: &mut HeaderMap, host: &Host, scheme: Scheme) {

@@ -40,6 +40,16 @@ pub enum Scheme {
     Https,
 }
 
+impl Host {
+    /// `None` for a name, which can have addresses of both families.
+    pub fn is_ipv4(&self) -> Option<bool> {
+        match self {
+            Self::Address(address) => Some(address.is_ipv4()),
+            Self::Name(_) => None,
+        }
+    }
+}
+
 impl FromStr for Host {
     type Err = EndpointError;
 

@@ -4,13 +4,70 @@ use super::{
     json::{Node, Object, Result},
     model::{CapacityLimit, TelemetryMetric, TelemetrySource},
     reader::Reader,
+    target::redirecting_host,
 };
-use crate::base::text::excerpt;
+use crate::base::{name::Pattern, text::excerpt};
 
 const MAX_LABEL: usize = 256;
+/// Each may become a host of its own in the table.
+const MAX_SCOPE: usize = 256;
 
 pub fn limits(reader: &mut Reader, value: &Node<'_>) -> Result<Vec<CapacityLimit>> {
-    objects(reader, value, "limits", limit)
+    let lists = reader.list(value, |reader, value| {
+        let object = value.object()?;
+        // Earlier releases of Apache Traffic Control have these two, and write an empty one as null.
+        let is_early = |key: &str| matches!(key, "total-limits" | "host-limits");
+        if !object.keys().any(is_early) {
+            return objects(reader, value, "limits", limit).map(Some);
+        }
+        let mut all = Vec::new();
+        for key in ["limits", "total-limits"] {
+            if object.get(key)?.is_some() {
+                all.extend(objects(reader, value, key, limit)?);
+            }
+        }
+        if object.get("host-limits")?.is_some() {
+            all.extend(
+                objects(reader, value, "host-limits", of_host)?
+                    .into_iter()
+                    .flatten(),
+            );
+        }
+        Ok(Some(all))
+    })?;
+    Ok(lists.into_iter().flatten().collect())
+}
+
+fn of_host(reader: &mut Reader, object: &Object<'_>) -> Result<Vec<CapacityLimit>> {
+    let host = redirecting_host(reader, &object.require("host")?)?;
+    let Some((host, _)) = host.zip(object.get("limits")?) else {
+        return Ok(Vec::new());
+    };
+    let mut limits = objects(reader, object.node, "limits", limit)?;
+    (limits.iter_mut()).for_each(|limit| limit.hosts = vec![host.clone()]);
+    Ok(limits)
+}
+
+/// The hosts that a limit is for. Where they cannot be told, holding back too much is the safer error.
+fn scope(reader: &mut Reader, node: &Node<'_>) -> Vec<Pattern> {
+    let mut read = || {
+        let object = node.object().ok()?;
+        let kind = object.get("type").ok()??;
+        if !kind.string().ok()?.eq_ignore_ascii_case("published-host") {
+            return None;
+        }
+        let mut keys = ["value", "values"].into_iter();
+        let names = keys.find_map(|key| object.get(key).ok()?)?;
+        let hosts = reader.list(&names, redirecting_host).ok()?;
+        (1..=MAX_SCOPE).contains(&hosts.len()).then_some(hosts)
+    };
+    read().unwrap_or_else(|| {
+        let message = format_args!(
+            "this is no \"published-host\" scope of 1 to {MAX_SCOPE} names, so the limit applies to every host"
+        );
+        reader.warn("limits with an unknown scope", node, message);
+        Vec::new()
+    })
 }
 
 pub fn sources(reader: &mut Reader, value: &Node<'_>) -> Result<Vec<TelemetrySource>> {
@@ -50,10 +107,7 @@ fn limit(reader: &mut Reader, object: &Object<'_>) -> Result<CapacityLimit> {
         let message = "maximum-soft is above maximum-hard, and is read as equal to it";
         reader.warn("soft limits above hard ones", object.node, message);
     }
-    if object.get("scope")?.is_some() {
-        let message = "\"scope\" is not in RFC 9808, so the limit applies to every host";
-        reader.warn("limits with a scope", object.node, message);
-    }
+    let hosts = object.get("scope")?.map(|node| scope(reader, &node));
     let source = object.get("telemetry-source")?;
     Ok(CapacityLimit {
         id: object.get("id")?.as_ref().map(label).transpose()?,
@@ -62,6 +116,7 @@ fn limit(reader: &mut Reader, object: &Object<'_>) -> Result<CapacityLimit> {
         maximum_soft: maximum_soft.min(maximum_hard),
         current: optional("current")?,
         telemetry_source: source.as_ref().map(telemetry_metric).transpose()?,
+        hosts: hosts.unwrap_or_default(),
     })
 }
 

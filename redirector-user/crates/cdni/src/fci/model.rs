@@ -63,6 +63,8 @@ pub struct CapacityLimit {
     pub maximum_soft: u64,
     pub current: Option<u64>,
     pub telemetry_source: Option<TelemetryMetric>,
+    /// Empty means every host. The RFC has no such member, but its drafts had.
+    pub hosts: Vec<Pattern>,
 }
 
 /// One metric of one telemetry source (RFC 9808 §2.2.1.2).

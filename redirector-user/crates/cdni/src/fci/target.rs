@@ -60,7 +60,7 @@ fn optional<'a>(
 }
 
 /// An Endpoint's name. Its port plays no part in routing.
-fn redirecting_host(reader: &mut Reader, node: &Node<'_>) -> Result<Option<Pattern>> {
+pub fn redirecting_host(reader: &mut Reader, node: &Node<'_>) -> Result<Option<Pattern>> {
     let text = node.string()?;
     let parent = text.strip_prefix("*.");
     let endpoint: Endpoint = parent

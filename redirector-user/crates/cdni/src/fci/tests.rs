@@ -315,6 +315,44 @@ fn modes_and_protocols_may_be_bare_lists() {
 }
 
 #[test]
+fn traffic_controls_limits_keep_their_hosts() {
+    let limit = |scope: Value| json!({"limit-type": "egress", "maximum-hard": 1, "scope": scope});
+    let scoped =
+        |kind, key: &str| json!({"limits": [limit(json!({"type": kind, key: ["A.example"]}))]});
+    let plain = [limit(Value::Null)];
+    let by_host =
+        json!([{"host": "a.example", "limits": plain}, {"host": "b.example", "limits": null}]);
+    for (value, expected, warnings) in [
+        (scoped("published-host", "value"), &["a.example"][..], 0),
+        (scoped("published-host", "values"), &["a.example"], 0),
+        (scoped("service-id", "value"), &[""], 1),
+        (json!({"limits": [limit(json!("all"))]}), &[""], 1),
+        (
+            json!([{"total-limits": plain, "host-limits": by_host}]),
+            &["", "a.example"],
+            0,
+        ),
+        (
+            json!({"total-limits": null, "host-limits": by_host}),
+            &["a.example"],
+            0,
+        ),
+        (
+            json!({"total-limits": plain, "host-limits": null}),
+            &[""],
+            0,
+        ),
+    ] {
+        let advertisement = read(&document("FCI.CapacityLimits", value, Value::Null));
+        let hosts: Vec<String> = (advertisement.capacity_limits[0].value.iter())
+            .map(|limit| limit.hosts.iter().map(ToString::to_string).collect())
+            .collect();
+        assert_eq!(hosts, expected);
+        assert_eq!(advertisement.warnings.len(), warnings);
+    }
+}
+
+#[test]
 fn capacity_limits_and_telemetry_are_read() {
     let value = json!({"limits": [{
         "limit-type": "Egress", "maximum-hard": 50_000_000_000u64, "current": 4e10,
@@ -330,6 +368,7 @@ fn capacity_limits_and_telemetry_are_read() {
             id: "east".into(),
             metric: "egress-5m".into(),
         }),
+        hosts: Vec::new(),
     }];
     for value in [json!([value]), value] {
         let advertisement = read(&document("FCI.CapacityLimits", value, Value::Null));

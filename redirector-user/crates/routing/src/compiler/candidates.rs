@@ -10,6 +10,7 @@ use redirector_cdni::{
     base::{
         endpoint::{Endpoint, Host},
         name::{Name, Pattern},
+        prefix::Prefix,
     },
     fci::{Advertisement, Capability, RedirectionMode},
 };
@@ -55,6 +56,8 @@ pub struct Candidate<'a> {
     pub restraints: Vec<(CoverageId, &'a Restraint)>,
     /// What the operator lets it claim.
     pub allowed: CoverageId,
+    /// All of IPv4, if the family matters because an http-target is an address.
+    pub ipv4: Option<CoverageId>,
     /// Present if it has a redirection interface.
     pub recursive: Option<OfferId>,
 }
@@ -206,6 +209,11 @@ impl<'a> Candidates<'a> {
                 .coverages
                 .add(coverage::of_prefixes(prefixes).into())
         });
+        let capabilities = advertisement.redirect_targets.iter();
+        let has_address = (capabilities.flat_map(|it| &it.value.http_target))
+            .any(|target| target.host.host.is_ipv4().is_some());
+        let ipv4 = has_address.then(|| coverage::of_prefixes(&[Prefix::IPV4]));
+        let ipv4 = ipv4.map(|all| resolver.coverages.add(all.into()));
         let recursive = config.ri.is_some().then(|| offer(Target::Recursive));
         self.dcdns.push(Candidate {
             config,
@@ -215,6 +223,7 @@ impl<'a> Candidates<'a> {
             protocols,
             restraints,
             allowed,
+            ipv4,
             recursive,
         });
         Ok(())
@@ -231,7 +240,9 @@ impl Candidate<'_> {
     /// The coverages that matter for every host.
     pub fn conditions(&self) -> impl Iterator<Item = CoverageId> {
         let restraints = self.restraints.iter().map(|&(coverage, _)| coverage);
-        self.advertised().chain(restraints).chain([self.allowed])
+        (self.advertised().chain(restraints))
+            .chain([self.allowed])
+            .chain(self.ipv4)
     }
 }
 

@@ -1,6 +1,9 @@
 //! The routing rules, for one profile and one atom. Both the table and `explain` come from here.
 
-use redirector_cdni::{base::endpoint::Scheme, fci::RedirectionMode};
+use redirector_cdni::{
+    base::endpoint::Scheme,
+    fci::{HttpTarget, RedirectionMode},
+};
 
 use super::{
     atoms::Atom,
@@ -37,6 +40,8 @@ pub enum Loss<'a> {
     NotAllowed,
     Mode,
     Protocol,
+    Downgrade,
+    OtherFamily,
     Drained,
     Fault(Fault),
     Restrained(&'a Restraint),
@@ -48,6 +53,19 @@ impl<'m, 'a> Situation<'m, 'a> {
     /// Equals share by weight. What a restrained dCDN sheds goes to its equals, or if they are all
     /// restrained, to the next priority.
     pub fn choose(self, shares: &mut Vec<(OfferId, u32)>) {
+        self.share(shares, Self::bid);
+        // A target of the other address family is no worse than such a default.
+        let lacks_default = |&dcdn: &u16| !self.reaches(dcdn, self.profile.default_is_ipv4);
+        if shares.is_empty() && self.profile.dcdns.iter().any(lacks_default) {
+            self.share(shares, Self::bid_in_any_family);
+        }
+    }
+
+    fn share(
+        self,
+        shares: &mut Vec<(OfferId, u32)>,
+        bid: impl Fn(Self, u16) -> Result<Bid<'a>, Loss<'a>>,
+    ) {
         let candidates = &self.model.candidates;
         let config = |dcdn: u16| candidates.dcdns[usize::from(dcdn)].config;
         shares.clear();
@@ -63,7 +81,7 @@ impl<'m, 'a> Situation<'m, 'a> {
             }
             tier.clear();
             tier.extend(equals.iter().filter_map(|&dcdn| {
-                let bid = self.bid(dcdn).ok()?;
+                let bid = bid(self, dcdn).ok()?;
                 let keep = u64::from(
                     bid.restraint
                         .map_or(100, |restraint| restraint.keep_percent),
@@ -108,6 +126,26 @@ impl<'m, 'a> Situation<'m, 'a> {
     }
 
     pub fn bid(self, dcdn: u16) -> Result<Bid<'a>, Loss<'a>> {
+        let bid = self.bid_in_any_family(dcdn)?;
+        let is_ipv4 = (self.http_target(bid.offer)).and_then(|it| it.host.host.is_ipv4());
+        (self.reaches(dcdn, is_ipv4).then_some(bid)).ok_or(Loss::OtherFamily)
+    }
+
+    /// Whether an HTTP client is known to have this family. A name has none.
+    fn reaches(self, dcdn: u16, is_ipv4: Option<bool>) -> bool {
+        let families = self.candidate(dcdn).ipv4.zip(is_ipv4);
+        self.service == Service::Dns
+            || families.is_none_or(|(ipv4, is_ipv4)| self.covers(ipv4) == is_ipv4)
+    }
+
+    fn http_target(self, offer: OfferId) -> Option<&'m HttpTarget> {
+        match &self.model.candidates.offers[offer as usize].1 {
+            Target::Http(target) => Some(target),
+            _ => None,
+        }
+    }
+
+    fn bid_in_any_family(self, dcdn: u16) -> Result<Bid<'a>, Loss<'a>> {
         let candidate = self.candidate(dcdn);
         let offer = self.offer(dcdn)?;
         if candidate.state.drained {
@@ -116,12 +154,12 @@ impl<'m, 'a> Situation<'m, 'a> {
         if let Some(fault) = self.model.candidates.faults[offer as usize] {
             return Err(Loss::Fault(fault));
         }
-        let applying = candidate
-            .restraints
-            .iter()
-            .filter(|(coverage, restraint)| self.covers(*coverage) != restraint.outside);
+        let is_for_host = |at| self.profile.restraints.binary_search(&(dcdn, at)).is_ok();
+        let applying = (candidate.restraints.iter().enumerate())
+            .filter(|&(at, (_, restraint))| restraint.hosts.is_empty() || is_for_host(at))
+            .filter(|(_, (coverage, restraint))| self.covers(*coverage) != restraint.outside);
         match applying
-            .map(|&(_, restraint)| restraint)
+            .map(|(_, &(_, restraint))| restraint)
             .min_by_key(|restraint| restraint.keep_percent)
         {
             Some(restraint) if restraint.keep_percent == 0 => Err(Loss::Restrained(restraint)),
@@ -157,6 +195,12 @@ impl<'m, 'a> Situation<'m, 'a> {
         }
         if !self.delivers(candidate, offer) {
             return Err(Loss::Protocol);
+        }
+        if self.profile.keep_https
+            && self.service == Service::Https
+            && self.http_target(offer).and_then(|it| it.scheme) == Some(Scheme::Http)
+        {
+            return Err(Loss::Downgrade);
         }
         Ok(offer)
     }
@@ -253,10 +297,8 @@ impl<'m, 'a> Situation<'m, 'a> {
     }
 
     fn delivers(self, candidate: &Candidate, offer: OfferId) -> bool {
-        let scheme = match &self.model.candidates.offers[offer as usize].1 {
-            Target::Http(target) => target.scheme.or(self.service.scheme()),
-            _ => self.service.scheme(),
-        };
+        let scheme = self.http_target(offer).and_then(|target| target.scheme);
+        let scheme = scheme.or(self.service.scheme());
         let lists = |wanted: &dyn Fn(&String) -> bool| self.lists(&candidate.protocols, wanted);
         match scheme {
             // Any version will do: the client and the dCDN settle that.

@@ -228,6 +228,8 @@ fn describe_loss(loss: Loss, service: Service) -> String {
         Loss::NotAllowed => "its allow.prefixes does not include the address",
         Loss::Mode => "it does not advertise this redirection mode here",
         Loss::Protocol => "it does not advertise the delivery protocol here",
+        Loss::Downgrade => "its http-target is plain HTTP, and the host has keep-https",
+        Loss::OtherFamily => "its http-target is an address of another family than the client's",
         Loss::Drained => "it is drained",
         Loss::Fault(Fault::Unhealthy) => "its target is unhealthy",
         Loss::Fault(Fault::Loop) => "its target is a steered name of ours, which would loop",

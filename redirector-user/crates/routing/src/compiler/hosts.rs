@@ -51,7 +51,13 @@ pub struct Profile<'a> {
     pub dcdns: Vec<u16>,
     /// Positions in `claim_lists`, from the most specific naming of the host to none.
     pub claims: Vec<u32>,
+    /// Of the restraints that are for some hosts only, those for this one: a dCDN, and a position
+    /// in its `restraints`. Sorted.
+    pub restraints: Vec<(u16, usize)>,
     pub delivery_protocols: &'a [String],
+    pub keep_https: bool,
+    /// If the `http-default` is an address, whether it is IPv4.
+    pub default_is_ipv4: Option<bool>,
     by_dns: bool,
     by_http: bool,
 }
@@ -234,6 +240,7 @@ impl<'a> Hosts<'a> {
                 .hosts
                 .iter()
                 .flatten()
+                .chain(candidate.restraints.iter().flat_map(|(_, it)| &it.hosts))
                 .map(|pattern| (None, pattern));
             let named = candidate.targets.iter().flat_map(|target| {
                 target
@@ -290,12 +297,30 @@ impl<'a> Hosts<'a> {
             named.entry(pattern).or_insert(intern(claims));
         }
 
+        let mut restrained = PatternMap::<Vec<_>>::default();
+        for (dcdn, candidate) in (0..).zip(&candidates.dcdns) {
+            for (at, (_, restraint)) in candidate.restraints.iter().enumerate() {
+                for pattern in &restraint.hosts {
+                    restrained
+                        .entry(pattern.clone())
+                        .or_default()
+                        .push((dcdn, at));
+                }
+            }
+        }
+
         let mut by_priority: Vec<_> = (0..).zip(&candidates.dcdns).collect();
         by_priority.sort_by_key(|(_, candidate)| candidate.config.priority);
         for entry in &self.entries {
             let eligible = by_priority
                 .iter()
                 .filter(|(_, candidate)| may_have(candidate.config, entry));
+            let mut restraints: Vec<_> = restrained
+                .covering(&entry.pattern)
+                .flatten()
+                .copied()
+                .collect();
+            restraints.sort_unstable();
             self.profile_of.push(
                 self.profiles.id(Profile {
                     dcdns: eligible.map(|&(position, _)| position).collect(),
@@ -304,7 +329,11 @@ impl<'a> Hosts<'a> {
                         .copied()
                         .chain([for_all])
                         .collect(),
+                    restraints,
                     delivery_protocols: &entry.config.delivery_protocols,
+                    keep_https: entry.config.keep_https,
+                    default_is_ipv4: (entry.config.http_default.as_ref())
+                        .and_then(|url| url.endpoint.host.is_ipv4()),
                     // A uCDN may ask by DNS about any host that it delegates.
                     by_dns: entry.steers(Service::Dns)
                         || entry.config.delegation == Delegation::SurrogatesAndDcdns,

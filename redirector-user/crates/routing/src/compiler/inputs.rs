@@ -6,7 +6,7 @@ use std::{
 };
 
 use redirector_cdni::{
-    base::endpoint::Endpoint,
+    base::{endpoint::Endpoint, name::Pattern},
     fci::{Advertisement, Footprints},
 };
 
@@ -42,6 +42,8 @@ pub struct Restraint {
     pub footprints: Footprints,
     /// Applies to the clients outside the footprints instead.
     pub outside: bool,
+    /// Empty means every host.
+    pub hosts: Vec<Pattern>,
     /// How much of its share the dCDN keeps.
     pub keep_percent: u8,
 }

@@ -14,6 +14,7 @@ mod atoms;
 mod candidates;
 mod choose;
 mod coverage;
+mod downgrades;
 mod explain;
 mod groups;
 mod hosts;

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::{
-    candidates::Candidates, coverage::Coverages, hosts::Hosts, inputs::Inputs, overlay::Overlay,
-    resolver::Resolutions, warnings::Warnings,
+    candidates::Candidates, coverage::Coverages, downgrades, hosts::Hosts, inputs::Inputs,
+    overlay::Overlay, resolver::Resolutions, warnings::Warnings,
 };
 use crate::{config::Config, zone::Zones};
 
@@ -47,6 +47,7 @@ impl<'a> Model<'a> {
             |name, service| hosts.delegates(zones, name, service),
             &mut warnings,
         );
+        downgrades::warn(config, &hosts, &candidates, &mut warnings);
         Ok(Self {
             coverages,
             candidates,

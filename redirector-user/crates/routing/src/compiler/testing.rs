@@ -200,6 +200,7 @@ impl Maker {
                 reason: "full".into(),
                 footprints: self.footprints(),
                 outside: self.one_in(3),
+                hosts: Vec::new(),
                 keep_percent: 0,
             };
             state.restraints.insert("capacity", vec![restraint]);

@@ -47,6 +47,8 @@ pub struct Ucdn {
     pub cors: Option<Arc<Cors>>,
     pub http_headers: Option<Arc<Headers>>,
     #[serde(default)]
+    pub keep_https: bool,
+    #[serde(default)]
     pub ri: Answering,
     pub proxy: Option<Proxied>,
     pub cap: Option<CapOffer>,

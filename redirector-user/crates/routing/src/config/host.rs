@@ -34,6 +34,9 @@ pub struct Host {
     pub delivery_protocols: Vec<String>,
     pub cors: Option<Arc<Cors>>,
     pub http_headers: Option<Arc<Headers>>,
+    /// Keeps HTTPS clients from targets that are plain HTTP.
+    #[serde(default)]
+    pub keep_https: bool,
     #[serde(skip)]
     pub delegation: Delegation,
 }

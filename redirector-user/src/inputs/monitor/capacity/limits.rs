@@ -59,7 +59,7 @@ impl Limits {
                 .take(MAX_LIMITS - self.tracked.len())
             {
                 // A limit with an id stays itself when its footprints change.
-                let place = limit.id.is_none().then_some(footprints);
+                let place = limit.id.is_none().then_some((footprints, &limit.hosts));
                 let identity = hasher.hash_one((&limit.id, &limit.limit_type, place));
                 let source = source_of(limit, sources);
                 let same = old
@@ -158,7 +158,7 @@ impl Limits {
         }
     }
 
-    /// For each capability, what its tightest limit calls for. They all apply (RFC 9808 §2.2.1).
+    /// For each capability and set of hosts, what its tightest limit calls for. They all apply (RFC 9808 §2.2.1).
     pub fn restraints(&self) -> Vec<Restraint> {
         let restraint = |group: &[Tracked]| {
             let tightest = group
@@ -173,11 +173,12 @@ impl Limits {
                 },
                 footprints: capability.footprints.clone(),
                 outside: false,
+                hosts: tightest.limit.hosts.clone(),
                 keep_percent,
             })
         };
         self.tracked
-            .chunk_by(|a, b| a.group == b.group)
+            .chunk_by(|a, b| (a.group, &a.limit.hosts) == (b.group, &b.limit.hosts))
             .filter_map(restraint)
             .collect()
     }
@@ -309,6 +310,7 @@ mod tests {
             reason: "egress has passed its soft limit".into(),
             footprints: vec![Footprint::Places(vec![Place::Asn(64496)])].into(),
             outside: false,
+            hosts: Vec::new(),
             keep_percent: 50,
         };
         assert_eq!(limits.restraints(), [expected]);

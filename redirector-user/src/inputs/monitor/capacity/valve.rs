@@ -124,6 +124,7 @@ mod tests {
             maximum_soft,
             current: None,
             telemetry_source: None,
+            hosts: Vec::new(),
         }
     }
 

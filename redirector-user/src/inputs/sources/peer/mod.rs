@@ -1,6 +1,7 @@
 //! The sources that call their dCDN.
 
 mod alto;
+mod cancel;
 mod feed;
 mod pull;
 mod stream;
@@ -10,6 +11,7 @@ use std::sync::Arc;
 
 use redirector_routing::config::dcdn::{Dcdn, Fci};
 
+pub use self::cancel::cancel_unwanted;
 use self::feed::Feed;
 use super::{intake::Intake, shared::Lease};
 
@@ -24,7 +26,9 @@ pub async fn follow(intake: &Arc<Intake>, dcdn: &Dcdn, lease: Option<&Lease>) {
     match (&fci.url, &fci.alto, &fci.subscribe) {
         (Some(url), ..) => pull::follow(&feed(url), url).await,
         (_, Some(url), _) => alto::follow(&feed(url), url).await,
-        (.., Some(subscribe)) => subscribe::keep(&feed(&subscribe.url), subscribe).await,
+        (.., Some(subscribe)) => {
+            subscribe::keep(&feed(&subscribe.url), subscribe, &dcdn.access()).await
+        }
         _ => {}
     }
 }

@@ -2,12 +2,12 @@
 
 use anyhow::Context as _;
 use http::{Method, StatusCode, header};
-use redirector_routing::config::dcdn::Subscribe;
+use redirector_routing::config::{dcdn::Subscribe, tls::Access};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use url::Url;
 
-use super::feed::Feed;
+use super::{cancel::Standing, feed::Feed};
 use crate::{
     inputs::sources::{
         context::blocking,
@@ -30,13 +30,17 @@ struct Subscription {
 }
 
 /// Subscribes, and does so again whenever the dCDN has forgotten.
-pub async fn keep(feed: &Feed<'_>, wanted: &Subscribe) {
+pub async fn keep(feed: &Feed<'_>, wanted: &Subscribe, access: &Access) {
     let (mut schedule, notice) = (feed.schedule(), feed.notice("subscription"));
     let mut current = recall(feed).await;
     // Pushes may have been missed before this task, and while there was no subscription.
     let mut is_behind = true;
     loop {
-        let renewed = renew(feed, wanted, &mut current, &mut is_behind).await;
+        let mut renewed = renew(feed, wanted, &mut current, &mut is_behind).await;
+        if let Some(location) = current.as_ref().and_then(|it| it.location.as_ref()) {
+            let standing = Standing::new(&feed.intake.name, &wanted.url, location, access);
+            renewed = renewed.and(standing.note(&feed.intake.context).await);
+        }
         let failure = renewed.as_ref().err();
         notice.set(failure.map(|cause| format!("cannot subscribe: {cause:#}")));
         let mut fetched = Ok(());
@@ -95,10 +99,8 @@ async fn renew(
         },
         // At worst, the dCDN goes on pushing to the old target too.
         Some((false, Some(location))) => {
-            drop(
-                feed.send(Request::new(Method::DELETE, location.clone()))
-                    .await,
-            );
+            let delete = Request::new(Method::DELETE, location.clone());
+            drop(feed.send(delete).await);
         }
         _ => {}
     }

@@ -64,6 +64,7 @@ impl Report {
         let only_in = |footprint: &Footprint, reason| Restraint {
             footprints: vec![footprint.clone()].into(),
             outside: true,
+            hosts: Vec::new(),
             ..everywhere(reason, 0)
         };
         let ipv4 = Footprint::Ipv4Cidr(vec![Prefix::IPV4]);
@@ -86,6 +87,7 @@ impl Report {
             (!self.ipv6).then(|| only_in(&ipv4, "it reports IPv4 only")),
             (!self.ipv4).then(|| Restraint {
                 outside: false,
+                hosts: Vec::new(),
                 ..only_in(&ipv4, "it reports IPv6 only")
             }),
             self.acquisition.and_then(|it| loaded(it, "acquisition")),
@@ -101,6 +103,7 @@ pub fn everywhere(reason: &str, keep_percent: u8) -> Restraint {
         reason: reason.into(),
         footprints: Default::default(),
         outside: false,
+        hosts: Vec::new(),
         keep_percent,
     }
 }

@@ -14,11 +14,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use redirector_cdni::base::lock;
+use redirector_cdni::base::{endpoint::Scheme, lock};
 use redirector_routing::{
     compiler::Restraint,
     config::Config,
-    table::{Choice, Offer, Target},
+    table::{Choice, Offer, Service, Target},
 };
 
 use self::{
@@ -27,7 +27,7 @@ use self::{
 };
 use super::{
     metrics::{Counters, Requests},
-    model::{Answer, Asker, Refusal, Request, code},
+    model::{Answer, Asker, Question, Refusal, Request, code},
 };
 use crate::live::{Live, Snapshot, reports::Circuit};
 
@@ -131,10 +131,37 @@ impl Client {
                 None => None,
             };
             if resolution.take(offer, found, asker) {
-                break;
+                if !self.is_barred(&request.question, &resolution.winner) {
+                    break;
+                }
+                let reason = "Delivery protocol not supported";
+                resolution.winner = Winner::Nobody(Refusal::new(code::DELIVERY_PROTOCOL, reason));
             }
         }
         resolution
+    }
+
+    /// Whether `keep-https` rules an answer out. Asked on use, as the cache outlasts reloads.
+    fn is_barred(&self, question: &Question, winner: &Winner) -> bool {
+        let (Question::Http(asked), Winner::Asked(offer, answer)) = (question, winner) else {
+            return false;
+        };
+        let is_plain = matches!(&**answer, Answer::Http(redirect)
+            if redirect.location.as_bytes().get(..5).is_some_and(|it| it.eq_ignore_ascii_case(b"http:")));
+        if asked.scheme != Scheme::Https || !is_plain {
+            return false;
+        }
+        let snapshot = self.shared.live.current();
+        let host = snapshot.table.host(asked.host.wire(), Service::Https);
+        let keeps_https = host.is_some_and(|(host, _)| host.config.keep_https);
+        if !keeps_https {
+            tracing::warn!(
+                "dCDN {}: it sends HTTPS clients to plain HTTP, which browsers block; \
+                 with `keep-https = true` they get the next choice",
+                offer.dcdn.name
+            );
+        }
+        keeps_https
     }
 
     /// Like [`Self::resolve`] for a DNS question, from the caches alone. A dCDN whose reply is not
@@ -247,6 +274,7 @@ impl Client {
                     reason: "its requests fail, so the circuit breaker is open".into(),
                     footprints: Default::default(),
                     outside: false,
+                    hosts: Vec::new(),
                     keep_percent: 0,
                 };
                 (draft.inputs.dcdn(name).restraints).insert(PART, vec![restraint]);

@@ -6,7 +6,7 @@ use std::{
 };
 
 use domain::base::iana::OptionCode;
-use redirector_cdni::base::prefix::{Prefix, from_bits};
+use redirector_cdni::base::prefix::{Prefix, from_bits, to_bits};
 use redirector_common::{maps::Sample, outcome::Outcome};
 
 use crate::servers::dns::{
@@ -70,16 +70,7 @@ impl Exchange {
     /// Leaves only the network of the source and of the ECS subnet, and blanks the other options
     /// that can tell clients apart.
     pub fn mask(&mut self) {
-        let address = self.ends.client.ip();
-        let network = Prefix::around(
-            address,
-            if address.is_ipv4() {
-                KEPT_IPV4
-            } else {
-                KEPT_IPV6
-            },
-        );
-        self.ends.client = SocketAddr::new(from_bits(network.first()), 0);
+        self.ends.client = masked_client(self.ends.client);
 
         let opt = match Opt::find(&self.message) {
             Ok(Some(opt)) => opt,
@@ -104,4 +95,20 @@ impl Exchange {
         }
         self.message[end..opt.data.end].fill(0);
     }
+}
+
+pub fn masked_client(client: SocketAddr) -> SocketAddr {
+    let whole = Prefix::new(to_bits(client.ip()), 128);
+    SocketAddr::new(from_bits(masked_subnet(whole).first()), 0)
+}
+
+/// It keeps its length, as in a masked query.
+pub fn masked_subnet(subnet: Prefix) -> Prefix {
+    let kept = if subnet.is_ipv4() {
+        KEPT_IPV4
+    } else {
+        KEPT_IPV6
+    };
+    let network = Prefix::around(from_bits(subnet.first()), kept);
+    Prefix::new(network.first(), subnet.length())
 }

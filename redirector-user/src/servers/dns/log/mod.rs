@@ -159,6 +159,8 @@ impl Log {
     fn adjust_rate(&self) -> u32 {
         let mut tails = lock(&self.tails);
         tails.retain(|(_, reader)| !reader.is_closed());
+        let most_often = tails.iter().map(|&(rate, _)| rate).min();
+        self.live.tap.set_rate(most_often.unwrap_or(0));
         let snapshot = self.live.current();
         let logged = snapshot
             .config
@@ -166,10 +168,7 @@ impl Log {
             .query_log
             .iter()
             .filter(|log| Sink::configured(log).is_some());
-        let rates = tails
-            .iter()
-            .map(|&(rate, _)| rate)
-            .chain(logged.map(|log| log.sample.get()));
+        let rates = logged.map(|log| log.sample.get()).chain(most_often);
         let every = rates.min().unwrap_or(0);
         if self.every.swap(every, Relaxed) != every {
             self.live.fast_path.set_sampling(every);
@@ -181,20 +180,31 @@ impl Log {
         let snapshot = self.live.current();
         let settings = snapshot.config.dns.query_log.as_ref();
         let tails = lock(&self.tails).clone();
-        for mut exchange in batch {
-            if settings.is_some_and(|log| log.mask_clients) {
-                exchange.mask();
-            }
-            let is_wanted = |rate: u32| fastrand::u32(..rate) < exchange.every;
-            for (_, reader) in tails.iter().filter(|&&(rate, _)| is_wanted(rate)) {
+        let mask = settings.is_some_and(|log| log.mask_clients);
+        let show = |every: u32, entry: &dyn Fn() -> TailEntry| {
+            for (_, reader) in (tails.iter()).filter(|&&(rate, _)| fastrand::u32(..rate) < every) {
                 match reader.try_reserve() {
-                    Ok(room) => room.send(TailEntry::new(&exchange, &snapshot.slots)),
+                    Ok(room) => room.send(entry()),
                     Err(mpsc::error::TrySendError::Full(())) => drop(self.dropped.inc()),
                     Err(mpsc::error::TrySendError::Closed(())) => {}
                 }
             }
+        };
+        let requests = self.live.tap.take();
+        self.dropped.inc_by(requests.dropped);
+        for (time, every, request) in requests.taken {
+            let entry = TailEntry::of_request(time, request, &snapshot.slots, mask);
+            show(every, &|| entry.clone());
+        }
+        for mut exchange in batch {
+            if mask {
+                exchange.mask();
+            }
+            show(exchange.every, &|| {
+                TailEntry::new(&exchange, &snapshot.slots)
+            });
             if let (Some(writer), Some(settings)) = (writer, settings)
-                && is_wanted(settings.sample.get())
+                && fastrand::u32(..settings.sample.get()) < exchange.every
             {
                 writer.write(exchange);
             }

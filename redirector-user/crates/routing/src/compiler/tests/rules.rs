@@ -180,6 +180,7 @@ fn what_a_dcdn_sheds_goes_to_its_equals_and_then_to_the_next_priority() {
             reason: "full".into(),
             footprints: Default::default(),
             outside: false,
+            hosts: Vec::new(),
             keep_percent,
         };
         case.inputs

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use redirector_cdni::base::name::Pattern;
+use redirector_cdni::base::{endpoint::Scheme, name::Pattern};
 
 use crate::config::{
     error::Invalid,
@@ -44,6 +44,7 @@ pub fn finish(config: &mut Config) -> Result<(), Invalid> {
         }
         let for_http = [
             ("cors", host.cors.is_some()),
+            ("keep-https", host.keep_https),
             ("http-headers", host.http_headers.is_some()),
         ];
         if let Some((key, _)) = for_http.into_iter().find(|&(_, is_set)| is_set)
@@ -53,6 +54,11 @@ pub fn finish(config: &mut Config) -> Result<(), Invalid> {
                 key,
                 "this is for HTTP redirects; add an http-default".into(),
             );
+        }
+        let scheme = host.http_default.as_ref().and_then(|url| url.scheme);
+        if host.keep_https && scheme == Some(Scheme::Http) {
+            let message = "with keep-https, start this with https:// or //";
+            return invalid("http-default", message.into());
         }
         let fallback = host.fallback.clone().map(Pattern::exact);
         for (key, pattern) in [("name", Some(&host.name)), ("fallback", fallback.as_ref())] {
