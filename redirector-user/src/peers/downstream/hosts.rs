@@ -200,6 +200,10 @@ fn host(
         keep_https: ucdn.keep_https,
         cors: ucdn.cors.clone(),
         http_headers: ucdn.http_headers.clone(),
+        dcdns: Default::default(),
+        sticky: false,
+        ecs: true,
+        metrics: false,
         delegation: Delegation::SurrogatesAndDcdns,
     })
 }

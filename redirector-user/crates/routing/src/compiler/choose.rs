@@ -43,6 +43,7 @@ pub enum Loss<'a> {
     Downgrade,
     OtherFamily,
     Drained,
+    NoWeight,
     Fault(Fault),
     Restrained(&'a Restraint),
 }
@@ -67,26 +68,25 @@ impl<'m, 'a> Situation<'m, 'a> {
         bid: impl Fn(Self, u16) -> Result<Bid<'a>, Loss<'a>>,
     ) {
         let candidates = &self.model.candidates;
-        let config = |dcdn: u16| candidates.dcdns[usize::from(dcdn)].config;
         shares.clear();
         let (mut left, mut needs_standby) = (u64::from(SHARES), false);
         let mut tier = Vec::new();
         for equals in self
             .profile
-            .dcdns
-            .chunk_by(|&a, &b| config(a).priority == config(b).priority)
+            .standings
+            .chunk_by(|a, b| a.priority == b.priority)
         {
             if left == 0 && !needs_standby {
                 break;
             }
             tier.clear();
-            tier.extend(equals.iter().filter_map(|&dcdn| {
-                let bid = bid(self, dcdn).ok()?;
+            tier.extend(equals.iter().filter_map(|standing| {
+                let bid = bid(self, standing.dcdn).ok()?;
                 let keep = u64::from(
                     bid.restraint
                         .map_or(100, |restraint| restraint.keep_percent),
                 );
-                Some((bid.offer, keep, keep * u64::from(config(dcdn).weight.get())))
+                Some((bid.offer, keep, keep * u64::from(standing.weight)))
             }));
             let Some(most_kept) = tier.iter().map(|&(_, keep, _)| keep).max() else {
                 continue;
@@ -151,6 +151,9 @@ impl<'m, 'a> Situation<'m, 'a> {
         if candidate.state.drained {
             return Err(Loss::Drained);
         }
+        if self.profile.standing(dcdn).is_some_and(|it| it.weight == 0) {
+            return Err(Loss::NoWeight);
+        }
         if let Some(fault) = self.model.candidates.faults[offer as usize] {
             return Err(Loss::Fault(fault));
         }
@@ -170,7 +173,7 @@ impl<'m, 'a> Situation<'m, 'a> {
         }
     }
 
-    /// Whether a dCDN would bid, but for its health, its load and a drain.
+    /// Whether a dCDN would bid, but for its health, its load, its weight and a drain.
     pub fn is_offered(self, dcdn: u16) -> bool {
         let faults = &self.model.candidates.faults;
         (self.offer(dcdn))

@@ -171,7 +171,9 @@ fn verdict(
     let chosen = answers
         .iter()
         .any(|answer| answer.dcdn.as_ref() == Some(&config.name));
-    let eligible = situation.profile.dcdns.contains(&dcdn);
+    let standing = situation.profile.standing(dcdn);
+    let eligible = standing.is_some();
+    let (priority, weight) = standing.map_or((0, 0), |it| (it.priority, it.weight));
     let reason = match situation.bid(dcdn) {
         _ if delegation == Delegation::Never => "a fallback name is never delegated".into(),
         _ if config.surrogate && delegation == Delegation::Dcdns => {
@@ -183,13 +185,11 @@ fn verdict(
                 .restraint
                 .map(|it| format!("; keeps {}% of its share: {}", it.keep_percent, it.reason));
             format!(
-                "priority {}, weight {}{}",
-                config.priority,
-                config.weight,
+                "priority {priority}, weight {weight}{}",
                 restraint.unwrap_or_default()
             )
         }
-        Ok(_) => format!("its priority, {}, loses to a lower one", config.priority),
+        Ok(_) => format!("its priority, {priority}, loses to a lower one"),
         Err(Loss::NotCovered) if covers_for_other_hosts(situation, dcdn, address) => {
             "its capability here leaves this host out of redirecting-hosts".into()
         }
@@ -231,6 +231,7 @@ fn describe_loss(loss: Loss, service: Service) -> String {
         Loss::Downgrade => "its http-target is plain HTTP, and the host has keep-https",
         Loss::OtherFamily => "its http-target is an address of another family than the client's",
         Loss::Drained => "it is drained",
+        Loss::NoWeight => "its weight for this host is 0",
         Loss::Fault(Fault::Unhealthy) => "its target is unhealthy",
         Loss::Fault(Fault::Loop) => "its target is a steered name of ours, which would loop",
         Loss::Restrained(restraint) => &restraint.reason,

@@ -9,7 +9,10 @@ use redirector_cdni::base::{
 };
 
 use super::{
-    candidates::Candidates, coverage::CoverageId, inputs::Inputs, intern::Interner,
+    candidates::{Candidate, Candidates},
+    coverage::CoverageId,
+    inputs::Inputs,
+    intern::Interner,
     warnings::Warnings,
 };
 use crate::{
@@ -47,8 +50,10 @@ pub struct Entry<'a> {
 /// All that the choice for a host depends on. Hosts with one profile share their routes.
 #[derive(PartialEq, Eq, Hash)]
 pub struct Profile<'a> {
-    /// The dCDNs that may have the host, by priority.
+    /// The dCDNs that may have the host, whatever their weights.
     pub dcdns: Vec<u16>,
+    /// The same dCDNs, by priority.
+    pub standings: Vec<Standing>,
     /// Positions in `claim_lists`, from the most specific naming of the host to none.
     pub claims: Vec<u32>,
     /// Of the restraints that are for some hosts only, those for this one: a dCDN, and a position
@@ -62,6 +67,15 @@ pub struct Profile<'a> {
     by_http: bool,
 }
 
+/// A dCDN's priority and weight for a host.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Standing {
+    pub dcdn: u16,
+    pub priority: u32,
+    /// 0 turns it off.
+    pub weight: u32,
+}
+
 /// A RedirectTarget that applies to a host.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Claim {
@@ -72,6 +86,10 @@ pub struct Claim {
 }
 
 impl Profile<'_> {
+    pub fn standing(&self, dcdn: u16) -> Option<Standing> {
+        self.standings.iter().copied().find(|it| it.dcdn == dcdn)
+    }
+
     pub fn steers(&self, service: Service) -> bool {
         if service == Service::Dns {
             self.by_dns
@@ -309,12 +327,20 @@ impl<'a> Hosts<'a> {
             }
         }
 
-        let mut by_priority: Vec<_> = (0..).zip(&candidates.dcdns).collect();
-        by_priority.sort_by_key(|(_, candidate)| candidate.config.priority);
         for entry in &self.entries {
-            let eligible = by_priority
-                .iter()
-                .filter(|(_, candidate)| may_have(candidate.config, entry));
+            let eligible = (0..).zip(&candidates.dcdns);
+            let eligible = eligible.filter(|(_, candidate)| may_have(candidate.config, entry));
+            let mut standings: Vec<_> = eligible
+                .map(|(dcdn, Candidate { config, state, .. })| Standing {
+                    dcdn,
+                    priority: (entry.config.dcdns.get(&config.name))
+                        .and_then(|it| it.priority)
+                        .unwrap_or(config.priority),
+                    weight: state.weights.of(config, entry.config),
+                })
+                .collect();
+            let dcdns = standings.iter().map(|it| it.dcdn).collect();
+            standings.sort_by_key(|it| it.priority);
             let mut restraints: Vec<_> = restrained
                 .covering(&entry.pattern)
                 .flatten()
@@ -323,7 +349,8 @@ impl<'a> Hosts<'a> {
             restraints.sort_unstable();
             self.profile_of.push(
                 self.profiles.id(Profile {
-                    dcdns: eligible.map(|&(position, _)| position).collect(),
+                    dcdns,
+                    standings,
                     claims: named
                         .covering(&entry.pattern)
                         .copied()

@@ -10,7 +10,10 @@ use redirector_cdni::{
     fci::{Advertisement, Footprints},
 };
 
-use crate::{config::host::Host, geo::Geo};
+use crate::{
+    config::{dcdn::Dcdn, host::Host},
+    geo::Geo,
+};
 
 /// Each dCDN's counter slot, by name.
 pub type Slots = BTreeMap<String, u16>;
@@ -28,10 +31,19 @@ pub struct Inputs {
 pub struct DcdnState {
     pub advertisement: Option<Arc<Advertisement>>,
     pub drained: bool,
+    pub weights: Weights,
     /// Targets that fail their health check. A DNS target has no port.
     pub unhealthy: BTreeSet<Endpoint>,
     /// What holds traffic back, by the part of the router that says so.
     pub restraints: BTreeMap<&'static str, Vec<Restraint>>,
+}
+
+/// The weights that were set at run time. 0 turns the dCDN off.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Weights {
+    pub all: Option<u32>,
+    /// By the configured host's name.
+    pub hosts: BTreeMap<Pattern, u32>,
 }
 
 /// Keeps some or all of the clients in a footprint from a dCDN.
@@ -46,6 +58,17 @@ pub struct Restraint {
     pub hosts: Vec<Pattern>,
     /// How much of its share the dCDN keeps.
     pub keep_percent: u8,
+}
+
+impl Weights {
+    /// The weight in force. The host's own beats one for all hosts, unless that turns the dCDN off.
+    pub fn of(&self, dcdn: &Dcdn, host: &Host) -> u32 {
+        (self.hosts.get(&host.name).copied())
+            .or(self.all.filter(|&all| all == 0))
+            .or_else(|| host.dcdns.get(&dcdn.name)?.weight)
+            .or(self.all)
+            .unwrap_or(dcdn.weight.get())
+    }
 }
 
 impl Inputs {

@@ -37,7 +37,7 @@ use redirector_common::image::access;
 
 pub use self::{
     explain::{Explanation, explain},
-    inputs::{DcdnState, Inputs, Restraint, Slots},
+    inputs::{DcdnState, Inputs, Restraint, Slots, Weights},
     model::CompileCache,
 };
 use self::{model::Model, overlay::Overlay, routes::Routes};

@@ -3,7 +3,7 @@
 mod cors;
 mod headers;
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use redirector_cdni::base::{
     endpoint,
@@ -37,8 +37,29 @@ pub struct Host {
     /// Keeps HTTPS clients from targets that are plain HTTP.
     #[serde(default)]
     pub keep_https: bool,
+    /// By the dCDN's name.
+    #[serde(default)]
+    pub dcdns: BTreeMap<String, Override>,
+    /// Chooses among shares by the client's subnet, not anew for each request.
+    #[serde(default)]
+    pub sticky: bool,
+    /// `false` steers by the resolver's address alone.
+    #[serde(default = "default_ecs")]
+    pub ecs: bool,
+    /// Counts its answers for each dCDN.
+    #[serde(default)]
+    pub metrics: bool,
     #[serde(skip)]
     pub delegation: Delegation,
+}
+
+/// What a host has in place of a dCDN's own values.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Override {
+    pub priority: Option<u32>,
+    /// 0 turns the dCDN off.
+    pub weight: Option<u32>,
 }
 
 /// Who may be chosen for a host.
@@ -51,6 +72,10 @@ pub enum Delegation {
     SurrogatesAndDcdns,
     /// A fallback name, which always gets the default.
     Never,
+}
+
+fn default_ecs() -> bool {
+    true
 }
 
 fn default_ttl() -> u32 {

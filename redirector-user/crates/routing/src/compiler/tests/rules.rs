@@ -370,3 +370,30 @@ fn an_explanation_names_the_winning_capability_and_why_the_others_lost() {
          c lost: its priority, 20, loses to a lower one (capabilities[0], global)\n"
     );
 }
+
+#[test]
+fn a_hosts_weights_and_priorities_override_the_dcdns_and_give_way_to_those_set_at_run_time() {
+    let hosts = format!(
+        "{HOST}dcdns = {{ a.weight = 3, c = {{ weight = 4, priority = 10 }} }}\n{}",
+        HOST.replace("v.cdn", "w.cdn")
+    );
+    let dcdn = |keys, host| (keys, vec![target(host, &[])]);
+    let dcdns = [dcdn("", "a"), dcdn("", "b"), dcdn("priority = 20", "c")];
+    let mut case = Case::new(&hosts, &dcdns);
+    let both = |case: &Case| {
+        let table = case.compile().unwrap();
+        ["v.cdn.example", "w.cdn.example"].map(|name| ask(&table, Service::Dns, name, "11.0.0.0/8"))
+    };
+    assert_eq!(both(&case), ["a 38% b 12% c 50% /0", "a 50% b 50% /0"]);
+    case.inputs.dcdn("a").weights.all = Some(9);
+    assert_eq!(both(&case), ["a 38% b 12% c 50% /0", "a 90% b 10% /0"]);
+    case.inputs.dcdn("a").weights.all = Some(0);
+    assert_eq!(both(&case), ["b 20% c 80% /0", "b 100% /0"]);
+    let explanation = case.explain("v.cdn.example", "11.0.0.1");
+    assert!(explanation.contains("a lost: its weight for this host is 0"));
+    assert!(explanation.contains("c won: priority 10, weight 4"));
+    let hosts = &mut case.inputs.dcdn("a").weights.hosts;
+    hosts.insert("v.cdn.example".parse().unwrap(), 5);
+    case.inputs.dcdn("b").weights.all = Some(0);
+    assert_eq!(both(&case), ["a 56% c 44% /0", "c 100% /0"]);
+}

@@ -55,6 +55,7 @@ pub fn finish(config: &mut Config) -> Result<(), Invalid> {
                 "this is for HTTP redirects; add an http-default".into(),
             );
         }
+        check_dcdns(config, index, host)?;
         let scheme = host.http_default.as_ref().and_then(|url| url.scheme);
         if host.keep_https && scheme == Some(Scheme::Http) {
             let message = "with keep-https, start this with https:// or //";
@@ -68,6 +69,20 @@ pub fn finish(config: &mut Config) -> Result<(), Invalid> {
         }
     }
     add_fallback_hosts(config)
+}
+
+fn check_dcdns(config: &Config, index: usize, host: &Host) -> Result<(), Invalid> {
+    let known = || (config.dcdns.iter().filter(|it| !it.surrogate)).map(|it| it.name.as_str());
+    let Some(unknown) = (host.dcdns.keys()).find(|name| known().all(|it| it != *name)) else {
+        return Ok(());
+    };
+    let likeness = |name: &str| strsim::jaro_winkler(unknown, name);
+    let remedy = match known().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+        Some(nearest) => format!("the nearest is `{nearest}`"),
+        None => "add one".into(),
+    };
+    let message = format!("no [[dcdn]] is named `{unknown}`; {remedy}");
+    Err(Invalid::new(format!("host.{index}.dcdns"), message))
 }
 
 fn check_dns_name(
@@ -182,6 +197,11 @@ mod tests {
             (
                 host("v.cdn.example", "cors.origins = ['*']"),
                 "line 6: host.cors: this is for HTTP",
+            ),
+            (
+                host("v.cdn.example", "dcdns.ips.weight = 1")
+                    + "[[dcdn]]\nname = 'isp'\nfci.file = 'f'\n[[dcdn]]\nname = 'b'\nfci.file = 'f'",
+                "line 6: host.dcdns: no [[dcdn]] is named `ips`; the nearest is `isp`",
             ),
             (String::new(), "add a [[host]]"),
         ] {
