@@ -8,6 +8,8 @@ pub mod file;
 
 pub mod config;
 
+pub mod keys;
+
 pub mod geo;
 pub mod zone;
 

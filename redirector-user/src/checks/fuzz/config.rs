@@ -58,7 +58,7 @@ fn configuration(text: &str) -> Option<()> {
 
     config.state_dir = file.0.with_file_name("state");
     for zone in &mut config.zones {
-        zone.file = None;
+        (zone.file, zone.dnssec) = (None, None);
     }
     for metadata in config.ucdns.iter_mut().flat_map(|it| &mut it.metadata) {
         metadata.file = None;

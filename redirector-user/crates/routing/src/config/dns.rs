@@ -110,6 +110,21 @@ pub struct Zone {
     pub nameservers: Vec<Name>,
     pub file: Option<PathBuf>,
     pub primary: Option<Primary>,
+    pub dnssec: Option<Dnssec>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub struct Dnssec {
+    /// The folder of key files.
+    pub keys: PathBuf,
+    /// Whether CDS and CDNSKEY are published.
+    #[serde(default = "default_cds")]
+    pub cds: bool,
+}
+
+fn default_cds() -> bool {
+    true
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -123,6 +138,9 @@ pub(super) fn finish(dns: &mut Dns, zones: &mut [Zone], folder: &Path) -> Result
     for primary in zones.iter_mut().flat_map(|zone| &mut zone.primary) {
         (primary.tsig_file.iter_mut()).for_each(|path| anchor(folder, path));
         (primary.addresses.iter_mut()).for_each(|it| it.set_ip(it.ip().to_canonical()));
+    }
+    for dnssec in zones.iter_mut().flat_map(|zone| &mut zone.dnssec) {
+        anchor(folder, &mut dnssec.keys);
     }
     let zone_files = zones.iter_mut().map(|zone| &mut zone.file);
     let secret_file = dns.cookies.iter_mut().map(|it| &mut it.secret_file);

@@ -8,16 +8,19 @@ use foldhash::{HashMap, HashSet};
 use redirector_cdni::base::name::{Name, Pattern, suffixes};
 
 use super::transfer::Transfer;
+use crate::keys::Keys;
 
 pub type WireName = domain::base::Name<Bytes>;
 pub type Data = ZoneRecordData<Bytes, WireName>;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Zones {
     pub(super) by_apex: HashMap<Name, Arc<Zone>>,
     /// Names that exist because there are steered names or a zone below them.
     pub(super) branches: HashSet<Name>,
     pub(super) reserved: Vec<Pattern>,
+    /// Those of each signed zone, by apex.
+    pub keys: HashMap<Name, Arc<Keys>>,
     pub warnings: Vec<String>,
 }
 

@@ -1,6 +1,7 @@
 //! The rules that join parts of the configuration. A part that stands alone checks itself.
 
 mod dcdn;
+mod dnssec;
 mod downstream;
 mod host;
 mod monitor;
@@ -29,5 +30,6 @@ pub fn finish(config: &mut Config) -> Result<(), Invalid> {
     downstream::finish(config, &folder)?;
     monitor::finish(config, &folder)?;
     host::finish(config)?;
+    dnssec::check(config)?;
     (config.fleet.iter_mut()).try_for_each(|fleet| fleet.finish(&folder))
 }

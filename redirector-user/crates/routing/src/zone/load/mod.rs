@@ -19,13 +19,17 @@ use super::{
     model::{Found, Zone, Zones},
     transfer::Transfer,
 };
-use crate::config::Config;
+use crate::{config::Config, keys::Keys};
 
 impl Zones {
-    /// Reads the zone files. A zone that has a primary is empty and expired until its transfer.
+    /// Reads the zone files and keys. A zone that has a primary is empty and expired until its transfer.
     pub fn load(config: &Config) -> Result<Self> {
-        let mut room = MAX_RECORDS;
+        let (mut room, mut keys) = (MAX_RECORDS, HashMap::default());
         for settings in &config.zones {
+            if let Some(dnssec) = &settings.dnssec {
+                let read = Keys::load(&dnssec.keys, &settings.name)?;
+                keys.insert(settings.name.clone(), Arc::new(read));
+            }
             if let Some(path) = &settings.file {
                 room -= file::count(path, &settings.name, room)?;
             }
@@ -38,7 +42,7 @@ impl Zones {
             room -= zone.records;
             by_apex.insert(settings.name.clone(), Arc::new(zone));
         }
-        assemble(config, &hosts, by_apex)
+        assemble(config, &hosts, by_apex, keys)
     }
 
     /// Replaces zones that have a primary. Each transfer comes with whether it has expired.
@@ -66,7 +70,7 @@ impl Zones {
         }
         let records: usize = by_apex.values().map(|zone| zone.records).sum();
         ensure!(records <= MAX_RECORDS, TooManyRecords);
-        assemble(config, &hosts, by_apex).map(Arc::new)
+        assemble(config, &hosts, by_apex, self.keys.clone()).map(Arc::new)
     }
 
     /// What a zone was made from, and whether it has expired.
@@ -105,9 +109,15 @@ fn hosts(config: &Config) -> Hosts<'_> {
     hosts
 }
 
-fn assemble(config: &Config, hosts: &Hosts, by_apex: HashMap<Name, Arc<Zone>>) -> Result<Zones> {
+fn assemble(
+    config: &Config,
+    hosts: &Hosts,
+    by_apex: HashMap<Name, Arc<Zone>>,
+    keys: HashMap<Name, Arc<Keys>>,
+) -> Result<Zones> {
     let mut zones = Zones {
         by_apex,
+        keys,
         ..Zones::default()
     };
     let mut unreachable = Vec::new();
