@@ -35,10 +35,10 @@
 //! |---|---|
 //! | Hosts | [`Netns`]; [`Link`] for a server and a client; [`Bridge`] for more; [`veth`]; [`xdp`]; [`Qemu`] with a [`Kernel`] |
 //! | The product | [`Router`], [`binary`], [`Bpffs`], [`Tmpfs`] |
-//! | Other programs | [`Process`], [`output`], [`scratch_dir`], [`free_port`], [`wait_until`] |
+//! | Other programs | [`Process`], [`output`], [`scratch_dir`], [`free_port`], [`wait_until`], [`set_clock_by`] |
 //! | Asking | [`dns::Query`], [`dns::Client`], [`dns::Reply`]; [`frame`] for raw Ethernet |
 //! | Input | [`fci`], [`Table`], [`Authority`], [`gzip`], [`replace_file`] |
-//! | Second opinions | [`Model`], [`peers::gdnsd`], [`peers::knot`] |
+//! | Second opinions | [`Model`], [`peers::gdnsd`], [`peers::knot`], [`dns::Unbound`] |
 
 pub mod dns;
 pub mod fci;
@@ -48,6 +48,7 @@ pub mod peers;
 pub mod xdp;
 
 mod cargo;
+mod clock;
 mod debian;
 mod files;
 mod janitor;
@@ -63,6 +64,7 @@ mod tls;
 mod wait;
 
 pub use cargo::{binary, build_binary, cargo, workspace, xtask};
+pub use clock::set_clock_by;
 pub use files::{Bpffs, Tmpfs, gzip, replace_file, scratch_dir};
 pub use kernel::{Build, Kernel};
 pub use netns::Netns;

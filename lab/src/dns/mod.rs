@@ -3,10 +3,12 @@
 mod client;
 mod query;
 mod reply;
+mod unbound;
 
 pub use client::{Client, read_tcp, write_tcp};
 pub use query::{Query, wire_name};
 pub use reply::{Edns, Record, Reply};
+pub use unbound::Unbound;
 
 /// Record types.
 pub mod rtype {
@@ -18,6 +20,12 @@ pub mod rtype {
     pub const TXT: u16 = 16;
     pub const AAAA: u16 = 28;
     pub const OPT: u16 = 41;
+    pub const DS: u16 = 43;
+    pub const RRSIG: u16 = 46;
+    pub const NSEC: u16 = 47;
+    pub const DNSKEY: u16 = 48;
+    pub const CDS: u16 = 59;
+    pub const CDNSKEY: u16 = 60;
     pub const SVCB: u16 = 64;
     pub const HTTPS: u16 = 65;
     pub const ANY: u16 = 255;

@@ -1,18 +1,14 @@
 //! The agent's clock is set, by libfaketime.
 
 use anyhow::{Context, Result};
-use redirector_lab::{output, peers::http::Server};
+use redirector_lab::{peers::http::Server, set_clock_by};
 
 use crate::site::{CLIENT, DEFAULT, Site, dcdn, offer};
 
-/// The file `clock` holds the offset. Monotonic time is left alone, as when a clock is really set.
+/// The file `clock` holds the offset.
 fn start(site: &mut Site) -> Result<()> {
-    let files = output(std::process::Command::new("dpkg").args(["-L", "libfaketime"]))?;
-    let library = files.lines().find(|it| it.ends_with("/libfaketimeMT.so.1"));
     let mut serve = site.command(&["serve"])?;
-    serve.env("LD_PRELOAD", library.context("no libfaketime")?);
-    serve.env("FAKETIME_TIMESTAMP_FILE", site.dir().join("clock"));
-    serve.envs(["FAKETIME_NO_CACHE", "FAKETIME_DONT_FAKE_MONOTONIC"].map(|name| (name, "1")));
+    set_clock_by(&mut serve, &site.dir().join("clock"))?;
     site.spawn_command(&mut serve)?;
     site.wait_ready()
 }

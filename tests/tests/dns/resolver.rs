@@ -1,11 +1,11 @@
 //! Through a real Unbound, with its subnet cache and strict QNAME minimisation.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 
 use anyhow::Result;
 use redirector_lab::{
-    Link, Process,
-    dns::{Client, Query, flag, rtype},
+    Link,
+    dns::{Query, Unbound, flag, rtype},
 };
 
 use crate::site::*;
@@ -15,10 +15,10 @@ fn a_cached_answer_reaches_only_the_clients_that_it_is_for() -> Result<()> {
     for (mode, tcp) in [(NATIVE, "no"), (USERSPACE, "no"), (USERSPACE, "yes")] {
         for server in [IpAddr::from(Link::SERVER_V4), Link::SERVER_V6.into()] {
             let site = Site::start(&[mode])?;
-            let (_unbound, client) = unbound(&site, server, tcp)?;
+            let unbound = unbound(&site, server, tcp)?;
             let resolve = |subnet, expected| {
                 // The targets do not resolve here, so the CNAME itself is asked for.
-                let reply = client.udp(
+                let reply = unbound.client.udp(
                     &Query::new(HOST)
                         .flags(flag::RD)
                         .qtype(rtype::CNAME)
@@ -49,41 +49,17 @@ fn a_cached_answer_reaches_only_the_clients_that_it_is_for() -> Result<()> {
     Ok(())
 }
 
-fn unbound(site: &Site, server: IpAddr, tcp: &str) -> Result<(Process, Client)> {
-    let config = format!(
-        r#"server:
-  interface: 127.0.0.1
-  username: ""
-  chroot: ""
-  directory: "{}"
-  pidfile: ""
-  use-syslog: no
-  module-config: "subnetcache iterator"
-  send-client-subnet: {server}
-  client-subnet-always-forward: yes
-  qname-minimisation-strict: yes
-  use-caps-for-id: yes
-  tcp-upstream: {tcp}
-stub-zone:
-  name: "cdn.example"
-  stub-addr: {server}
-stub-zone:
-  name: "."
-  stub-addr: {server}
-"#,
-        site.router.dir().display()
+fn unbound(site: &Site, server: IpAddr, tcp: &str) -> Result<Unbound> {
+    let settings = format!(
+        "module-config: \"subnetcache iterator\"
+         send-client-subnet: {server}
+         client-subnet-always-forward: yes
+         tcp-upstream: {tcp}"
     );
-    site.router.write("unbound.conf", config)?;
-    let mut command = site.link.client.command("/usr/sbin/unbound");
-    let process = Process::spawn(
-        "unbound",
-        command
-            .args(["-d", "-c"])
-            .arg(site.router.dir().join("unbound.conf")),
-    )?;
-    process.wait_for_log("start of service")?;
-    Ok((
-        process,
-        Client::new((Ipv4Addr::LOCALHOST, 53)).inside(&site.link.client),
-    ))
+    Unbound::start(
+        &site.link.client,
+        ("cdn.example", &[server]),
+        &settings,
+        None,
+    )
 }

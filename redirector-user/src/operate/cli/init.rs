@@ -19,7 +19,7 @@ use super::output::say;
 use crate::live::{Draft, Snapshot};
 
 const TEMPLATE: &str = include_str!("init.toml");
-const SERVICE_STATE: &str = "/var/lib/redirector";
+pub const SERVICE_STATE: &str = "/var/lib/redirector";
 const DEFAULT_TARGET: &str = "edge.example.net";
 const DEFAULT_NAMESERVER: &str = "ns1.example.net";
 

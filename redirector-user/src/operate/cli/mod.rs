@@ -1,6 +1,7 @@
 //! The command line.
 
 mod commands;
+mod dnssec;
 mod doctor;
 mod init;
 mod logging;
@@ -98,6 +99,9 @@ enum Command {
     },
     /// Detach a program that was left answering
     Unload,
+    /// Make a signed zone's keys, and print its DS records
+    #[command(subcommand)]
+    Dnssec(dnssec::Command),
     /// Ask another CDN
     Peer(peer::Args),
     /// Write the manual pages, the shell completions and the package's configuration
@@ -128,6 +132,7 @@ pub fn run() -> ExitCode {
             output,
         } => commands::tail(&config, sample.get(), count, output),
         Command::Unload => commands::unload(&config),
+        Command::Dnssec(command) => dnssec::run(&config, command),
         Command::Peer(args) => peer::run(args),
         Command::PackageFiles { folder } => package_files::write(&folder, Cli::command()),
     };

@@ -1,0 +1,3 @@
+//! Signed zones, as validators and operators see them.
+
+mod commands;
