@@ -129,12 +129,14 @@ impl Contender {
         if self == Self::Guarded {
             text += "guard = {}\n";
         }
+        text += &workload.policy.dcdn();
         for host in &workload.hosts {
             let default = Table::DEFAULT_TARGET;
             let _ = writeln!(
                 text,
                 "[[host]]\nname = {host:?}\ndns-default = {default:?}\nttl = {TTL}"
             );
+            text += workload.policy.host_keys();
         }
         text
     }

@@ -5,6 +5,7 @@ mod contender;
 mod cores;
 mod names;
 mod options;
+mod policy;
 mod port;
 mod race;
 mod remote;

@@ -269,7 +269,7 @@ impl<'a> Heat<'a> {
             for &index in &order {
                 let (started, hookup, rates) = &mut runners[index];
                 let (contender, workload) = (started.contender, started.workload);
-                let checks = (&workload.model, contender.scrutiny());
+                let checks = (workload, contender.scrutiny());
                 let run = self.generator(started)?.run(hookup, TURN, checks);
                 let run = run.with_context(|| {
                     format!("{}, under {}", describe((contender, workload)), self.load)

@@ -64,7 +64,7 @@ pub fn ask(options: &Options, ask: &Ask) -> Result<()> {
         let hookup = generator.hook_up(&port)?;
         let mut rates = Vec::new();
         for _ in 0..options.rounds() {
-            let checks = (&workload.model, ask.contender.scrutiny());
+            let checks = (&workload, ask.contender.scrutiny());
             let run = generator.run(&hookup, pace, checks)?;
             let rate = thousands(run.per_second);
             eprintln!(

@@ -1,8 +1,8 @@
 //! What every contender serves: a table, the hosts that are steered by it, and a static zone.
 
-use std::cell::OnceCell;
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::Path;
+use std::sync::OnceLock;
 
 use anyhow::{Result, ensure};
 use fastrand::Rng;
@@ -10,6 +10,7 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use redirector_lab::{Model, Table, is_private};
 
 use crate::names::name_of;
+use crate::policy::{Expected, Policy};
 use crate::zone::Zone;
 
 pub const ZONE: &str = "ucdn.example";
@@ -40,10 +41,11 @@ pub struct Workload {
     pub model: Model,
     /// [`HOST`], then those with long names.
     pub hosts: Vec<String>,
+    pub policy: Policy,
     pub zone: Zone,
     /// Whether a start is timed to the zone's last record, and not to a steered answer.
     pub is_timed_by_zone: bool,
-    advertisement: OnceCell<String>,
+    advertisement: OnceLock<String>,
 }
 
 impl Workload {
@@ -81,10 +83,25 @@ impl Workload {
             table,
             model,
             hosts,
+            policy: Policy::Plain,
             zone: Zone { records: 1000 },
             is_timed_by_zone: false,
-            advertisement: OnceCell::new(),
+            advertisement: OnceLock::new(),
         })
+    }
+
+    pub fn expected(&self, host: &str, client: IpAddr) -> Expected {
+        self.policy.expected(&self.model, host, client)
+    }
+
+    /// A client of [`HOST`] that has just one target, and that target.
+    pub fn first_client(&self) -> (IpAddr, String) {
+        let client = match self.policy {
+            // In no table.
+            Policy::Shared { .. } => Ipv4Addr::new(192, 0, 2, 1).into(),
+            _ => self.table.routes[0].0.addr(),
+        };
+        (client, self.expected(HOST, client).targets.remove(0))
     }
 
     pub fn advertisement(&self) -> &str {

@@ -5,7 +5,8 @@ pub const MAX_QUERY: usize = 240;
 /// The longest reply frame that is sampled whole.
 pub const MAX_SAMPLE: usize = 508;
 
-pub const TEMPLATES: u32 = 1024;
+/// Enough for a query to each of 10,000 hosts. Most loads use the first few.
+pub const TEMPLATES: u32 = 16_384;
 pub const BATCHES: u32 = 256;
 pub const BATCH_SIZE: u32 = 4096;
 pub const SAMPLES: u32 = 32;

@@ -12,7 +12,7 @@ use crate::contender::Contender;
 use crate::race::{Race, Started};
 use crate::report::{Findings, Unit};
 use crate::servers::Probe;
-use crate::workload::Size;
+use crate::workload::{Size, Workload};
 
 pub const FIRST_ANSWER: &str = "First answer";
 pub const FIRST_XDP_ANSWER: &str = "First XDP answer";
@@ -25,7 +25,7 @@ pub const CHANGE: &str = "One-prefix change";
 const TRIE_WRITES: &str = "Its trie writes";
 const IMAGE_BYTES: &str = "Its other writes";
 /// In each round. The number is even, so that the table ends as it began.
-const CHANGES: usize = 6;
+pub const CHANGES: usize = 6;
 const AFTER_ONE: &str = "Process after a change";
 const AFTER_MANY: &str = "After 1,000 changes";
 const GROWTH: &str = "Of the first";
@@ -148,35 +148,42 @@ fn record_growth(
     Ok(())
 }
 
-/// Changes one prefix in each of ours, and changes it back. They take turns, as under a load.
+/// Changes one prefix of the world table in each of ours, and changes it back.
 pub fn record_changes(bench: &Bench, field: &[Started], findings: &mut Findings) -> Result<()> {
+    record_edits(bench, field, findings, CHANGE, Edit::of_world)
+}
+
+/// Makes an edit in each of ours, and takes it back. They take turns, as under a load.
+pub fn record_edits(
+    bench: &Bench,
+    field: &[Started],
+    findings: &mut Findings,
+    measure: &str,
+    edit: fn(&Workload) -> Result<Edit>,
+) -> Result<()> {
     let ours = field
         .iter()
-        .filter_map(|started| Some(Changes::new(started, started.server.router()?)));
+        .filter_map(|started| Some(Changes::new(started, started.server.router()?, edit)));
     let mut all: Vec<_> = ours.collect::<Result<_>>()?;
     for _ in 0..CHANGES {
         fastrand::shuffle(&mut all);
         all.iter_mut().try_for_each(|changes| changes.next(bench))?;
     }
     all.into_iter()
-        .try_for_each(|changes| changes.record(findings))
+        .try_for_each(|changes| changes.record(measure, findings))
 }
 
-/// Replaces a router's advertisement, by turns, with one in which one prefix has another target.
-struct Changes<'a> {
-    started: &'a Started<'a>,
-    router: &'a Router,
-    address: IpAddr,
+/// Two versions of an advertisement, between which one prefix has another target.
+pub struct Edit {
+    pub file: &'static str,
+    pub address: IpAddr,
     /// The prefix's label, and the whole file: changed, then as it was.
-    versions: [(String, String); 2],
-    status: Value,
-    times: Vec<f64>,
-    syncs: Vec<Value>,
+    pub versions: [(String, String); 2],
 }
 
-impl<'a> Changes<'a> {
-    fn new(started: &'a Started, router: &'a Router) -> Result<Self> {
-        let mut table = started.workload.table.clone();
+impl Edit {
+    fn of_world(workload: &Workload) -> Result<Self> {
+        let mut table = workload.table.clone();
         let middle = table.routes.len() / 2;
         let (prefix, old) = table.routes[middle].clone();
         let other = table.routes.iter().find(|route| route.1 != old);
@@ -185,12 +192,35 @@ impl<'a> Changes<'a> {
             .1
             .clone();
         table.routes[middle].1.clone_from(&new);
-        let original = started.workload.advertisement().to_owned();
+        let original = workload.advertisement().to_owned();
+        Ok(Self {
+            file: "world.json",
+            address: prefix.addr(),
+            versions: [(new, table.advertisement()), (old, original)],
+        })
+    }
+}
+
+/// Replaces a router's advertisement with each version of an edit, by turns.
+struct Changes<'a> {
+    started: &'a Started<'a>,
+    router: &'a Router,
+    edit: Edit,
+    status: Value,
+    times: Vec<f64>,
+    syncs: Vec<Value>,
+}
+
+impl<'a> Changes<'a> {
+    fn new(
+        started: &'a Started,
+        router: &'a Router,
+        edit: fn(&Workload) -> Result<Edit>,
+    ) -> Result<Self> {
         Ok(Self {
             started,
             router,
-            address: prefix.addr(),
-            versions: [(new, table.advertisement()), (old, original)],
+            edit: edit(started.workload)?,
             status: router.status()?,
             times: Vec::new(),
             syncs: Vec::new(),
@@ -198,11 +228,11 @@ impl<'a> Changes<'a> {
     }
 
     fn next(&mut self, bench: &Bench) -> Result<()> {
-        let (label, advertisement) = &self.versions[self.times.len() % 2];
+        let (label, advertisement) = &self.edit.versions[self.times.len() % 2];
         let client = self.started.lane.link.client_v4();
-        let mut probe = Probe::new(&client, self.address, &Table::target(label))?;
+        let mut probe = Probe::new(&client, self.edit.address, &Table::target(label))?;
         bench.settle()?;
-        self.router.write("world.json", advertisement)?;
+        self.router.write(self.edit.file, advertisement)?;
         let start = Instant::now();
         let time = probe.first_answer(|| Ok(()))? - start;
         self.times.push(time.as_secs_f64());
@@ -219,15 +249,15 @@ impl<'a> Changes<'a> {
         Ok(())
     }
 
-    fn record(self, findings: &mut Findings) -> Result<()> {
+    fn record(self, measure: &str, findings: &mut Findings) -> Result<()> {
         let (contender, table) = (self.started.contender, &self.started.workload.name);
         eprintln!(
             "      changes live after {:.3?} s: {}",
             self.times,
             contender.title()
         );
-        findings.record_turns(table, CHANGE, contender, Unit::Seconds, self.times);
-        if contender.uses_xdp() {
+        findings.record_turns(table, measure, contender, Unit::Seconds, self.times);
+        if contender.uses_xdp() && measure == CHANGE {
             for (measure, unit, key) in [
                 (TRIE_WRITES, Unit::Count, "trie-writes"),
                 (IMAGE_BYTES, Unit::Bytes, "image-bytes"),

@@ -71,7 +71,7 @@ fn capacity(bench: &Bench, field: &[Started], generator: &mut Generator) -> Resu
         ..TURN
     };
     bench.settle()?;
-    let checks = (&gdnsd.workload.model, Gdnsd.scrutiny());
+    let checks = (gdnsd.workload, Gdnsd.scrutiny());
     Ok(generator.run(&hookup, pace, checks)?.per_second)
 }
 

@@ -8,6 +8,7 @@ mod flood;
 mod guard;
 mod http;
 mod latency;
+mod policy;
 mod recursion;
 mod scale;
 mod stream;
@@ -79,6 +80,11 @@ pub const ALL: &[Section] = &[
         name: "recursion",
         title: "Cached recursive answers on one core",
         run: recursion::run,
+    },
+    Section {
+        name: "policy",
+        title: "Policy for each host",
+        run: policy::run,
     },
     Section {
         name: "zones",

@@ -16,6 +16,7 @@ use super::recursive;
 use crate::contender::Contender;
 use crate::cores;
 use crate::options::Options;
+use crate::policy::Policy;
 use crate::port::Port;
 use crate::traffic::Reflector;
 use crate::workload::{Workload, ZONE};
@@ -100,6 +101,9 @@ impl Server {
                 router.configure(&(config + &zone))?;
                 router.write("static.zone", workload.zone.text())?;
                 router.write("world.json", workload.advertisement())?;
+                if let Some(advertisement) = workload.policy.advertisement() {
+                    router.write(Policy::FILE, advertisement)?;
+                }
                 let dcdn = (contender == Contender::Recursive)
                     .then(|| recursive::start_dcdn(&router, port, workload));
                 Kind::Ours {
@@ -121,8 +125,8 @@ impl Server {
 
     /// Starts it on all cores, and times it up to its first right answer. The reflector has none.
     pub fn start(&mut self, client: &Client, workload: &Workload) -> Result<Option<Startup>> {
-        let address = workload.table.routes[0].0.addr();
-        let mut probe = Probe::new(client, address, workload.model.target(address))?;
+        let (address, target) = workload.first_client();
+        let mut probe = Probe::new(client, address, &target)?;
         let mut untimed = Probe::of_zone(client, workload.zone)?;
         if workload.is_timed_by_zone {
             std::mem::swap(&mut probe, &mut untimed);

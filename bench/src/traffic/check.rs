@@ -3,11 +3,13 @@
 use std::net::IpAddr;
 
 use anyhow::{Context, Result, ensure};
+use redirector_lab::Table;
 use redirector_lab::dns::{Reply, rcode, rtype};
 use redirector_lab::frame::Datagram;
-use redirector_lab::{Model, Table};
 
 use super::load::{Load, Shape};
+use crate::policy::{Expected, Policy};
+use crate::workload::Workload;
 use crate::zone::{self, APEX};
 
 /// What is checked in a contender's replies.
@@ -21,21 +23,32 @@ pub struct Scrutiny {
     pub checksums: bool,
 }
 
-pub fn check(frame: &[u8], shapes: &[Shape], model: &Model, scrutiny: Scrutiny) -> Result<()> {
+pub fn check(
+    frame: &[u8],
+    shapes: &[Shape],
+    workload: &Workload,
+    scrutiny: Scrutiny,
+) -> Result<()> {
     let datagram = match scrutiny.checksums {
         true => Datagram::parse_checked(frame)?,
         false => Datagram::parse(frame).context("not a UDP datagram")?,
     };
     let reply = Reply::parse(&datagram.payload)?;
-    check_reply(&reply, datagram.destination.ip(), shapes, model, scrutiny)
-        .with_context(|| format!("wrong reply to {}: {reply:?}", datagram.destination))
+    check_reply(
+        &reply,
+        datagram.destination.ip(),
+        shapes,
+        workload,
+        scrutiny,
+    )
+    .with_context(|| format!("wrong reply to {}: {reply:?}", datagram.destination))
 }
 
 pub fn check_reply(
     reply: &Reply,
     resolver: IpAddr,
     shapes: &[Shape],
-    model: &Model,
+    workload: &Workload,
     scrutiny: Scrutiny,
 ) -> Result<()> {
     let shape = shapes
@@ -63,7 +76,10 @@ pub fn check_reply(
     }
 
     let client = subnet.map_or(resolver, |subnet| subnet.addr());
-    let (target, widest) = model.answer(client);
+    let Expected {
+        targets,
+        scope: widest,
+    } = workload.expected(&shape.name, client);
     ensure!(
         reply.rcode == rcode::NOERROR && reply.is_authoritative(),
         "no authoritative answer"
@@ -71,17 +87,19 @@ pub fn check_reply(
     let is_right = |record: &redirector_lab::dns::Record| {
         record.rtype == rtype::CNAME
             && record.name.eq_ignore_ascii_case(&shape.name)
-            && record.data == target
+            && targets.contains(&record.data)
     };
     ensure!(
         matches!(&reply.answers[..], [only] if is_right(only)),
-        "{client} goes to {target}"
+        "{client} goes to one of {targets:?}"
     );
     if let Some(scope) = reply.scope().filter(|_| scrutiny.scope) {
         // A gap in the table may also end at a private block, which the model does not know.
-        let in_gap = target == Table::DEFAULT_TARGET;
+        let in_gap = targets == [Table::DEFAULT_TARGET];
+        // Hosts that share a set of prefixes may get a narrower scope than they would alone.
+        let may_narrow = in_gap || !matches!(workload.policy, Policy::Plain);
         ensure!(
-            scope == widest || in_gap && scope > widest,
+            scope == widest || may_narrow && scope > widest,
             "{client} has scope {widest}"
         );
     }

@@ -6,9 +6,9 @@ use std::{iter, thread};
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::socket::{setsockopt, sockopt::RcvBufForce};
+use redirector_lab::Link;
 use redirector_lab::dns::{Query, Reply, rcode, rtype};
 use redirector_lab::frame::{Datagram, Wire};
-use redirector_lab::{Link, Model};
 
 use super::check::{Scrutiny, check_reply};
 use super::load::{Load, Queries};
@@ -23,7 +23,7 @@ pub struct Flood(Vec<Vec<u8>>);
 /// The queries among the flood whose replies count: each of the kinds in turn.
 pub struct Ordinary<'a> {
     socket: UdpSocket,
-    model: &'a Model,
+    workload: &'a Workload,
     /// The static ones and the steered ones.
     queries: [Queries<'a>; 2],
     /// A query's id is its index here. With its frame is the id that its shape has.
@@ -99,7 +99,7 @@ impl<'a> Ordinary<'a> {
         }
         Ok(Self {
             socket,
-            model: &workload.model,
+            workload,
             queries,
             frames,
             asked: 0,
@@ -126,7 +126,9 @@ impl<'a> Ordinary<'a> {
             reply.id = u16::from_be_bytes(self.frames[id].1);
             let (kind, client) = (id % Self::KINDS.len(), Link::CLIENT_V4.into());
             match self.queries.get(kind) {
-                Some(queries) => check_reply(&reply, client, &queries.shapes, self.model, scrutiny),
+                Some(queries) => {
+                    check_reply(&reply, client, &queries.shapes, self.workload, scrutiny)
+                }
                 None => check_soa(&reply),
             }
             .with_context(|| format!("wrong reply: {reply:?}"))?;

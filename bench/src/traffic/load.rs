@@ -10,11 +10,14 @@ use redirector_lab::{Link, address_in};
 
 use super::layout;
 use crate::workload::{HOST, RESOLVERS, Workload};
-use crate::zone::{self, APEX, Zone};
+use crate::zone::{self, APEX};
 
 const SOURCES: usize = 4096;
 /// Enough source ports to reach every queue of a real NIC.
 const PLAIN_SHAPES: u32 = 64;
+const MIXED_SHAPES: u32 = 1024;
+/// Of the queries for a host that has prefixes of its own, one in this many is from those.
+const OWN_EVERY: u8 = 10;
 /// Where the first label's letters are in a message.
 const LABEL_AT: usize = 13;
 
@@ -36,6 +39,8 @@ pub enum Load {
     Nxdomain,
     /// The address records of a zone
     Static,
+    /// Like ecs4, for each host in turn
+    Hosts,
 }
 
 impl Load {
@@ -83,7 +88,7 @@ pub struct Queries<'a> {
     macs: [[u8; 6]; 2],
     prefixes: [Vec<&'a IpNet>; 2],
     sources: [Vec<IpAddr>; 2],
-    zone: Zone,
+    workload: &'a Workload,
     rng: Rng,
     number: usize,
 }
@@ -91,10 +96,11 @@ pub struct Queries<'a> {
 impl<'a> Queries<'a> {
     pub fn new(load: Load, workload: &'a Workload, macs: [[u8; 6]; 2]) -> Self {
         let mut rng = Rng::with_seed(load as u64);
-        let count = if load == Load::Mix {
-            layout::TEMPLATES
-        } else {
-            PLAIN_SHAPES
+        let count = match load {
+            Load::Mix => MIXED_SHAPES,
+            Load::Hosts => (workload.hosts.len().next_power_of_two() as u32)
+                .clamp(PLAIN_SHAPES, layout::TEMPLATES),
+            _ => PLAIN_SHAPES,
         };
         let shapes = (0..count)
             .map(|id| Shape::new(load, id as u16, workload, &mut rng))
@@ -113,7 +119,7 @@ impl<'a> Queries<'a> {
             macs,
             prefixes: [v4, v6],
             sources,
-            zone: workload.zone,
+            workload,
             rng,
             number: 0,
         }
@@ -126,7 +132,21 @@ impl<'a> Queries<'a> {
         let mut payload = shape.wire.clone();
         if let Some(length) = shape.subnet_length {
             let prefixes = &self.prefixes[usize::from(length == 56)];
-            let prefix = prefixes[self.rng.usize(..prefixes.len())];
+            let mut prefix = prefixes[self.rng.usize(..prefixes.len())];
+            if let Some(own) = self.workload.policy.own_table(&shape.name)
+                && self.rng.u8(..OWN_EVERY) == 0
+            {
+                let mut own = own
+                    .routes
+                    .iter()
+                    .map(|route| &route.0)
+                    .cycle()
+                    .skip(self.rng.usize(..own.routes.len()))
+                    .take(own.routes.len());
+                prefix = own
+                    .find(|it| it.addr().is_ipv6() == (length == 56))
+                    .unwrap_or(prefix);
+            }
             let end = payload.len();
             match address_in(*prefix, &mut self.rng) {
                 IpAddr::V4(address) => payload[end - 3..].copy_from_slice(&address.octets()[..3]),
@@ -135,7 +155,7 @@ impl<'a> Queries<'a> {
         }
         if !self.load.is_steered() {
             let label = match self.load {
-                Load::Static => self.zone.present_label(&mut self.rng),
+                Load::Static => self.workload.zone.present_label(&mut self.rng),
                 _ => zone::missing_label(&mut self.rng),
             };
             payload[LABEL_AT..][..label.len()].copy_from_slice(&label);
@@ -172,6 +192,10 @@ impl Shape {
             Load::NoEcs => (None, false, false),
             Load::Ipv6 => (Some(56), true, false),
             Load::Cookie => (Some(24), false, true),
+            Load::Hosts => {
+                name.clone_from(&workload.hosts[usize::from(id) % workload.hosts.len()]);
+                (Some(24), false, false)
+            }
             Load::Nxdomain | Load::Static => {
                 name = format!("{}.{APEX}", "x".repeat(size_of::<zone::Label>()));
                 (None, false, false)

@@ -12,15 +12,18 @@ use aya::programs::{Xdp, XdpMode, xdp::XdpLink};
 use aya::{Ebpf, Pod};
 use nix::net::if_::if_nametoindex;
 use redirector_lab::frame::Wire;
-use redirector_lab::{Model, wait_within, xdp};
+use redirector_lab::{wait_within, xdp};
 
 use super::check::{Scrutiny, check};
 use super::layout::{self, Batch, Progress, Sample, Template, Variation};
 use super::load::{Load, Queries, Shape};
 use crate::port::Port;
+use crate::workload::Workload;
 
 /// The first frames are padded so that their buffers have the tailroom that a NIC's would.
 const SEED_LENGTH: usize = 1000;
+/// The least number of first frames, which is a multiple of any smaller number of shapes.
+const SEEDS: u32 = 1024;
 /// After this long without a reply, the rest of a turn's queries count as lost.
 const SILENCE: Duration = Duration::from_millis(20);
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -114,7 +117,7 @@ impl Generator {
 
         let mut templates = Array::try_from(map("TEMPLATES")?)?;
         let mut seeds = Vec::new();
-        for index in 0..layout::TEMPLATES {
+        for index in 0..(queries.shapes.len() as u32).max(SEEDS) {
             let query = queries.draw();
             let (mut frame, is_ipv6) = (query.to_frame(), query.source.is_ipv6().into());
             let length = frame.len() as u32;
@@ -183,7 +186,7 @@ impl Generator {
         &mut self,
         hookup: &Hookup,
         pace: Pace,
-        (model, scrutiny): (&Model, Scrutiny),
+        (workload, scrutiny): (&Workload, Scrutiny),
     ) -> Result<Run> {
         let empty = Sample {
             length: 0,
@@ -205,7 +208,7 @@ impl Generator {
         let (elapsed, after) = (start.elapsed(), self.totals()?);
         let in_flight = self.drain(hookup, pace.in_flight.into())?;
 
-        self.check_samples(model, scrutiny)?;
+        self.check_samples(workload, scrutiny)?;
         let unexpected = after.unexpected;
         ensure!(
             !scrutiny.answers || unexpected == 0,
@@ -251,7 +254,7 @@ impl Generator {
         Ok(count)
     }
 
-    fn check_samples(&self, model: &Model, scrutiny: Scrutiny) -> Result<()> {
+    fn check_samples(&self, workload: &Workload, scrutiny: Scrutiny) -> Result<()> {
         let mut checked = 0;
         for sample in self.samples.iter() {
             let sample = sample?;
@@ -259,7 +262,7 @@ impl Generator {
                 check(
                     &sample.frame[..sample.length as usize],
                     &self.shapes,
-                    model,
+                    workload,
                     scrutiny,
                 )?;
                 checked += 1;
