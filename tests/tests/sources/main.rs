@@ -5,6 +5,7 @@
 mod alto;
 mod faults;
 mod files;
+mod includes;
 mod pull;
 mod push;
 mod site;

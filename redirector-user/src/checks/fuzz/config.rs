@@ -48,7 +48,7 @@ fn configuration(text: &str) -> Option<()> {
     let parsed = parsed.inspect_err(|cause| {
         assert!(cause.to_string().starts_with("/nonexistent/r.toml"));
     });
-    let mut config = parsed.ok()?;
+    let mut config = parsed.ok().filter(|it| it.include.is_empty())?;
 
     let file = Scratch::new(text.as_bytes());
     let (whole, places) = (Config::load(&file.0), Places::load(&file.0));

@@ -12,7 +12,8 @@ use serde::Deserialize;
 
 use super::{
     error::Invalid,
-    value::{anchor, first_repeat},
+    origins::Origins,
+    value::{anchor, first_pair, first_repeat},
 };
 
 const MAX_PRIMARIES: usize = 16;
@@ -134,20 +135,26 @@ pub struct Primary {
     pub tsig_file: Option<PathBuf>,
 }
 
-pub(super) fn finish(dns: &mut Dns, zones: &mut [Zone], folder: &Path) -> Result<(), Invalid> {
-    for primary in zones.iter_mut().flat_map(|zone| &mut zone.primary) {
-        (primary.tsig_file.iter_mut()).for_each(|path| anchor(folder, path));
-        (primary.addresses.iter_mut()).for_each(|it| it.set_ip(it.ip().to_canonical()));
+impl Zone {
+    fn finish(&mut self, folder: &Path) {
+        (self.file.iter_mut()).for_each(|path| anchor(folder, path));
+        (self.dnssec.iter_mut()).for_each(|dnssec| anchor(folder, &mut dnssec.keys));
+        if let Some(primary) = &mut self.primary {
+            (primary.tsig_file.iter_mut()).for_each(|path| anchor(folder, path));
+            (primary.addresses.iter_mut()).for_each(|it| it.set_ip(it.ip().to_canonical()));
+        }
     }
-    for dnssec in zones.iter_mut().flat_map(|zone| &mut zone.dnssec) {
-        anchor(folder, &mut dnssec.keys);
+}
+
+pub(super) fn finish(dns: &mut Dns, zones: &mut [Zone], origins: &Origins) -> Result<(), Invalid> {
+    for (index, zone) in zones.iter_mut().enumerate() {
+        zone.finish(origins.folder_of("zone", index));
     }
-    let zone_files = zones.iter_mut().map(|zone| &mut zone.file);
     let secret_file = dns.cookies.iter_mut().map(|it| &mut it.secret_file);
     let logs = dns.query_log.iter_mut();
     let sinks = logs.flat_map(|log| [&mut log.dnstap_file, &mut log.dnstap_socket]);
-    for path in zone_files.chain(secret_file).chain(sinks).flatten() {
-        anchor(folder, path);
+    for path in secret_file.chain(sinks).flatten() {
+        anchor(origins.folder(), path);
     }
     for address in dns.listen.iter_mut().chain(&mut dns.backend) {
         address.set_ip(address.ip().to_canonical());
@@ -225,11 +232,12 @@ fn check_primary(dns: &Dns, primary: &Primary, key: &str) -> Result<(), Invalid>
 }
 
 fn check_zones(dns: &Dns, zones: &[Zone]) -> Result<(), Invalid> {
-    let repeat = first_repeat(zones.iter().map(|zone| &zone.name));
+    if let Some(pair) = first_pair(zones.iter().map(|zone| &zone.name)) {
+        let message = format!("{} is configured twice; remove one", zones[pair[1]].name);
+        return Err(Invalid::repeated("zone", pair, message));
+    }
     for (index, zone) in zones.iter().enumerate() {
-        let problem = if repeat == Some(index) {
-            "is configured twice; remove one"
-        } else if zone.file.is_some() && zone.primary.is_some() {
+        let problem = if zone.file.is_some() && zone.primary.is_some() {
             "has both a file and a primary; remove one"
         } else if let Some(primary) = &zone.primary {
             check_primary(dns, primary, &format!("zone.{index}.primary.addresses"))?;

@@ -1,6 +1,9 @@
 //! Errors that point at a line of the configuration.
 
-use std::{fmt::Display, path::Path};
+use std::{
+    fmt::{self, Display},
+    path::Path,
+};
 
 use toml::de::{DeTable, DeValue};
 
@@ -13,6 +16,8 @@ pub struct ConfigError(String);
 pub struct Invalid {
     key: String,
     message: String,
+    /// What it clashes with.
+    other_key: Option<String>,
 }
 
 impl Invalid {
@@ -21,7 +26,32 @@ impl Invalid {
         Self {
             key: key.into(),
             message: message.into(),
+            other_key: None,
         }
+    }
+
+    /// For a table of a list that has the name of an earlier one.
+    pub fn repeated(list: &str, [first, again]: [usize; 2], message: impl Into<String>) -> Self {
+        Self {
+            other_key: Some(format!("{list}.{first}.name")),
+            ..Self::new(format!("{list}.{again}.name"), message)
+        }
+    }
+
+    pub(super) fn key(&self) -> &str {
+        &self.key
+    }
+
+    pub(super) fn other_key(&self) -> Option<&str> {
+        self.other_key.as_deref()
+    }
+}
+
+impl Display for Invalid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let parts = self.key.split('.');
+        let named: Vec<_> = parts.filter(|it| it.parse::<usize>().is_err()).collect();
+        write!(f, "{}: {}", named.join("."), self.message)
     }
 }
 
@@ -38,30 +68,23 @@ impl ConfigError {
         Self::at(path, text, cause.span().map(|span| span.start), &message)
     }
 
-    pub(super) fn invalid(path: &Path, text: &str, invalid: &Invalid) -> Self {
-        let named: Vec<_> = invalid
-            .key
-            .split('.')
-            .filter(|part| part.parse::<usize>().is_err())
-            .collect();
-        let message = format!("{}: {}", named.join("."), invalid.message);
-        Self::at(path, text, offset_of(text, &invalid.key), &message)
-    }
-
     // The line itself is not quoted, as it may hold a secret.
     pub(super) fn at(path: &Path, text: &str, offset: Option<usize>, message: &str) -> Self {
-        let line = offset.map_or(String::new(), |offset| {
-            format!(
-                ", line {}",
-                1 + text
-                    .bytes()
-                    .take(offset)
-                    .filter(|&byte| byte == b'\n')
-                    .count()
-            )
-        });
-        Self(format!("{}{line}: {}", path.display(), message.trim_end()))
+        Self(format!(
+            "{}: {}",
+            line_at(path, text, offset),
+            message.trim_end()
+        ))
     }
+}
+
+/// Such as `/etc/r.toml, line 5`.
+pub(super) fn line_at(path: &Path, text: &str, offset: Option<usize>) -> String {
+    let line = offset.map_or(String::new(), |offset| {
+        let breaks = text.bytes().take(offset).filter(|&byte| byte == b'\n');
+        format!(", line {}", 1 + breaks.count())
+    });
+    format!("{}{line}", path.display())
 }
 
 /// Rewords serde's "unknown field `a`, expected one of `b`, `c`" to name the nearest key.
@@ -80,7 +103,7 @@ fn unknown_key(message: &str) -> Option<String> {
 }
 
 /// Where a key stands, or else the deepest part of its path that is present.
-fn offset_of(text: &str, key: &str) -> Option<usize> {
+pub(super) fn offset_of(text: &str, key: &str) -> Option<usize> {
     let document = DeValue::Table(DeTable::parse(text).ok()?.into_inner());
     let (mut value, mut offset) = (&document, None);
     for part in key.split('.') {

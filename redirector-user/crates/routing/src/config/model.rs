@@ -14,6 +14,9 @@ pub struct Config {
     pub path: PathBuf,
     #[serde(default)]
     pub state_dir: PathBuf,
+    /// Files with more tables for the lists below, as shell patterns.
+    #[serde(default)]
+    pub include: Vec<String>,
     pub provider_id: Option<ri::ProviderId>,
     #[serde(default)]
     pub recursion: ri::Recursion,

@@ -1,7 +1,7 @@
 //! Kinds of value that many parts have: time spans, paths and lists.
 
 use std::{
-    collections::BTreeSet,
+    collections::BTreeMap,
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -30,13 +30,18 @@ impl TryFrom<toml::Value> for Seconds {
     }
 }
 
-/// Makes a relative path start at the configuration's folder.
+/// Makes a relative path start at its file's folder.
 pub fn anchor(folder: &Path, path: &mut PathBuf) {
     *path = folder.join(&*path);
 }
 
 /// The position of the first item that equals an earlier one.
 pub fn first_repeat<T: Ord>(items: impl IntoIterator<Item = T>) -> Option<usize> {
-    let mut seen = BTreeSet::new();
-    items.into_iter().position(|item| !seen.insert(item))
+    first_pair(items).map(|[_, again]| again)
+}
+
+/// The same, after the position of that earlier one.
+pub fn first_pair<T: Ord>(items: impl IntoIterator<Item = T>) -> Option<[usize; 2]> {
+    let mut seen = BTreeMap::new();
+    (items.into_iter().enumerate()).find_map(|(at, item)| Some([seen.insert(item, at)?, at]))
 }

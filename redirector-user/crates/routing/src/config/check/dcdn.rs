@@ -1,28 +1,32 @@
 //! Checks each dCDN's name and the source of its advertisement.
 
-use std::{path::Path, sync::Arc};
+use std::sync::Arc;
 
 use crate::config::{
     dcdn::{Fci, MAX_DCDNS},
     error::Invalid,
     model::Config,
+    origins::Origins,
     tls::check_url,
-    value::{anchor, first_repeat},
+    value::{anchor, first_pair},
 };
 
-pub fn finish(config: &mut Config, folder: &Path) -> Result<(), Invalid> {
+pub fn finish(config: &mut Config, origins: &Origins) -> Result<(), Invalid> {
     if config.dcdns.len() > MAX_DCDNS {
         let message = format!("there can be at most {MAX_DCDNS} dCDNs");
         return Err(Invalid::new(format!("dcdn.{MAX_DCDNS}"), message));
     }
-    if let Some(index) = first_repeat(config.dcdns.iter().map(|dcdn| &dcdn.name)) {
-        let key = format!("dcdn.{index}.name");
-        return Err(Invalid::new(key, "another dCDN has this name"));
+    if let Some(pair) = first_pair(config.dcdns.iter().map(|dcdn| &dcdn.name)) {
+        return Err(Invalid::repeated(
+            "dcdn",
+            pair,
+            "another dCDN has this name",
+        ));
     }
     // In a fleet, another node may take the pushes.
     let reachable = config.peering.is_some() || config.fleet.is_some();
     for (index, dcdn) in config.dcdns.iter_mut().enumerate() {
-        let dcdn = Arc::make_mut(dcdn);
+        let (dcdn, folder) = (Arc::make_mut(dcdn), origins.folder_of("dcdn", index));
         let invalid = |(key, message)| Invalid::new(format!("dcdn.{index}.{key}"), message);
         check_name(&dcdn.name).map_err(invalid)?;
         dcdn.tls.finish(folder, &format!("dcdn.{index}.tls"))?;

@@ -1,6 +1,6 @@
 //! Checks that uCDNs' names and targets stay apart, and makes a dCDN of each surrogate.
 
-use std::{path::Path, sync::Arc};
+use std::sync::Arc;
 
 use super::dcdn::check_name;
 use crate::config::{
@@ -8,8 +8,9 @@ use crate::config::{
     downstream::{Surrogate, Ucdn},
     error::Invalid,
     model::Config,
+    origins::Origins,
     tls::check_url,
-    value::{anchor, first_repeat},
+    value::{anchor, first_pair},
 };
 
 const MAX_UCDNS: usize = 256;
@@ -17,18 +18,20 @@ const MAX_UCDNS: usize = 256;
 /// A key inside the table, and what is wrong with it.
 type Fault = (&'static str, String);
 
-pub fn finish(config: &mut Config, folder: &Path) -> Result<(), Invalid> {
+pub fn finish(config: &mut Config, origins: &Origins) -> Result<(), Invalid> {
     if config.ucdns.len() > MAX_UCDNS {
         let message = format!("there can be at most {MAX_UCDNS} uCDNs");
         return Err(Invalid::new(format!("ucdn.{MAX_UCDNS}"), message));
     }
-    if let Some(index) = first_repeat(config.ucdns.iter().map(|ucdn| &ucdn.name)) {
-        return Err(Invalid::new(
-            format!("ucdn.{index}.name"),
+    if let Some(pair) = first_pair(config.ucdns.iter().map(|ucdn| &ucdn.name)) {
+        return Err(Invalid::repeated(
+            "ucdn",
+            pair,
             "another uCDN has this name",
         ));
     }
     for (index, ucdn) in config.ucdns.iter_mut().enumerate() {
+        let folder = origins.folder_of("ucdn", index);
         ucdn.tls.finish(folder, &format!("ucdn.{index}.tls"))?;
         let metadata = ucdn.metadata.as_mut().and_then(|from| from.file.as_mut());
         let files = [

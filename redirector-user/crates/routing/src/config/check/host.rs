@@ -8,7 +8,7 @@ use crate::config::{
     error::Invalid,
     host::{Delegation, Host, MAX_HOSTS},
     model::Config,
-    value::first_repeat,
+    value::first_pair,
 };
 
 pub fn finish(config: &mut Config) -> Result<(), Invalid> {
@@ -22,12 +22,12 @@ pub fn finish(config: &mut Config) -> Result<(), Invalid> {
         let message = format!("there are more than {MAX_HOSTS} hosts; use wildcards");
         return Err(Invalid::new(format!("host.{MAX_HOSTS}"), message));
     }
-    if let Some(index) = first_repeat(config.hosts.iter().map(|host| &host.name)) {
+    if let Some(pair) = first_pair(config.hosts.iter().map(|host| &host.name)) {
         let message = format!(
             "{} is configured twice; remove one",
-            config.hosts[index].name
+            config.hosts[pair[1]].name
         );
-        return Err(Invalid::new(format!("host.{index}.name"), message));
+        return Err(Invalid::repeated("host", pair, message));
     }
     let zones: foldhash::HashSet<_> = config.zones.iter().map(|zone| zone.name.wire()).collect();
     for (index, host) in config.hosts.iter().enumerate() {

@@ -1,10 +1,11 @@
 //! Checks the keys of health checks and telemetry.
 
-use std::{path::Path, sync::Arc};
+use std::sync::Arc;
 
 use crate::config::{
     error::Invalid,
     model::Config,
+    origins::Origins,
     tls::check_url,
     value::{anchor, first_repeat},
 };
@@ -12,9 +13,9 @@ use crate::config::{
 /// The most telemetry URLs for one dCDN.
 const MAX_TELEMETRY: usize = 64;
 
-pub fn finish(config: &mut Config, folder: &Path) -> Result<(), Invalid> {
+pub fn finish(config: &mut Config, origins: &Origins) -> Result<(), Invalid> {
     for (index, dcdn) in config.dcdns.iter_mut().enumerate() {
-        let dcdn = Arc::make_mut(dcdn);
+        let (dcdn, folder) = (Arc::make_mut(dcdn), origins.folder_of("dcdn", index));
         if let Some(ca) = dcdn.health.as_mut().and_then(|health| health.ca.as_mut()) {
             anchor(folder, ca);
         }

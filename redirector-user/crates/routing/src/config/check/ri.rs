@@ -1,6 +1,6 @@
 //! Checks that recursive redirection has the listeners and names that it needs.
 
-use std::{path::Path, time::Duration};
+use std::time::Duration;
 
 use http::header;
 use url::Url;
@@ -10,6 +10,7 @@ use crate::config::{
     downstream::Ucdn,
     error::Invalid,
     model::Config,
+    origins::Origins,
     ri::{Format, Header},
     tls::check_url,
     value::anchor,
@@ -18,9 +19,11 @@ use crate::config::{
 /// A key inside the table, and what is wrong with it.
 type Fault = (&'static str, &'static str);
 
-pub fn finish(config: &mut Config, folder: &Path) -> Result<(), Invalid> {
-    let offers = config.ucdns.iter_mut().filter_map(|ucdn| ucdn.cap.as_mut());
-    (offers.flat_map(|cap| &mut cap.file)).for_each(|path| anchor(folder, path));
+pub fn finish(config: &mut Config, origins: &Origins) -> Result<(), Invalid> {
+    for (index, ucdn) in config.ucdns.iter_mut().enumerate() {
+        let file = ucdn.cap.iter_mut().flat_map(|cap| &mut cap.file);
+        file.for_each(|path| anchor(origins.folder_of("ucdn", index), path));
+    }
     if config.recursion.deadline.0 > Duration::from_secs(30) {
         let message = "no client waits that long; use 30 seconds at most";
         return Err(Invalid::new("recursion.deadline", message));
