@@ -37,7 +37,8 @@ pub struct Control {
 pub struct Root {
     /// This block's own offset.
     pub offset: u32,
-    pub padding: u32,
+    /// For each signed zone, a `u64` of nanoseconds since 1970: when its first signature expires.
+    pub expiries: u32,
     /// Selects between the two leaves of a [`crate::maps::RouteValue`].
     pub generation: u32,
     /// An array of [`Index`], by partition id.
@@ -172,7 +173,9 @@ pub struct Answer {
     /// If not 0, the block to give instead: for an address, to another query type; for a zone's
     /// records, when they do not fit.
     pub otherwise: u32,
-    pub padding: u32,
+    /// In a signed zone, the `Prepared` block for a query with DO. Beside a `cache_id`, the
+    /// `signers` that such a query's cached answer must have.
+    pub signed: u32,
 }
 
 /// An answer's block. Only the bytes that the records fill are stored.

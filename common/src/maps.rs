@@ -54,6 +54,8 @@ pub mod feature {
     pub const PULL: u32 = 256;
     /// Names that are not steered are answered from the zones, as there is no backend.
     pub const ZONES: u32 = 512;
+    /// Some zone is signed.
+    pub const DNSSEC: u32 = 1024;
 }
 
 /// Immediates that the loader replaces. Each saves a load from [`Settings`] wherever it is used.
@@ -114,13 +116,18 @@ impl RouteValue {
 pub struct CacheKey {
     pub prefix_length: u32,
     pub cache_id: u32,
-    /// The name's hash, seeded with the type that the dCDN was asked for.
+    /// The name's hash, from [`Self::seed`].
     pub question: u64,
     /// Big-endian.
     pub address: [u64; 2],
 }
 
 impl CacheKey {
+    #[inline(always)]
+    pub const fn seed(asked: u32, is_signed: bool) -> u64 {
+        asked as u64 | (is_signed as u64) << 16
+    }
+
     #[inline(always)]
     pub const fn new(cache_id: u32, question: u64, address: Address, length: u8) -> Self {
         Self {
@@ -141,6 +148,9 @@ pub struct CacheValue {
     pub scope: u32,
     /// The type that the dCDN was asked for: A or AAAA (RFC 7975 §4.4.1).
     pub asked: u32,
+    /// Stands for the keys that signed the records; 0 if none did.
+    pub signers: u32,
+    pub padding: u32,
     pub name: [u64; MAX_WORDS],
     pub records: Records,
 }

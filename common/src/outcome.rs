@@ -49,7 +49,7 @@ outcomes! {
     Malformed = "malformed",
     /// A name for the backend, or one whose reply cannot be prepared, as below a DNAME.
     NotSteered = "not-steered",
-    /// Another class, a zone transfer, a later EDNS version, or very many options.
+    /// Another class, a zone transfer, a signed zone's RRSIG or NSEC, a later EDNS version, or very many options.
     Unsupported = "unsupported",
     /// The choice is a dCDN that must be asked, and no answer of it is cached.
     Recursive = "recursive",
@@ -69,6 +69,8 @@ outcomes! {
     ChecksumOffload = "checksum-offload",
     /// Interrupted packets hold all of the CPU's workspaces.
     Busy = "busy",
+    /// A signature of the zone has expired.
+    Expired = "expired",
 }
 
 /// Counter slots; a power of two, so that a mask satisfies the verifier.

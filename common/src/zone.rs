@@ -70,7 +70,40 @@ pub struct Prepared {
     /// How much the records' sum grows when each pointer does by one: 1 for each at an even offset,
     /// and 256 for each at an odd one.
     pub pointer_weight: u32,
+    /// In a signed reply, its zone's position among the root's `expiries`.
+    pub zone: u32,
+    /// If not 0, the [`Gaps`] that give one more NSEC, to end the records with.
+    pub gaps: u32,
+    /// One that the records hold already.
+    pub included: u32,
+    pub padding: u32,
 }
+
+/// The NSEC records that cover the missing names below one that exists. [`Gap`]s follow, in order.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Gaps {
+    pub count: u32,
+    /// The length of the name that exists.
+    pub encloser: u32,
+}
+
+/// Covers the names whose label below the encloser sorts between this gap's and the next one's.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Gap {
+    /// The first word of its [`Label`], which settles most comparisons.
+    pub start: u64,
+    pub label: u32,
+    /// An `Answer` with the NSEC record and its signatures.
+    pub link: u32,
+}
+
+/// Padded with zeros and read as big-endian words, which sort as RFC 4034 §6.1 has it.
+pub type Label = [u64; 8];
+
+/// Halving this often gets through the gaps of any zone that can be signed.
+pub const GAP_STEPS: u32 = 20;
 
 /// A record of 14 bytes can have two.
 pub const MAX_POINTERS: u32 = crate::UDP_PAYLOAD_SIZE as u32 / 7;

@@ -126,7 +126,7 @@ pub fn is_last_word(index: usize, length: u32) -> bool {
 }
 
 #[inline(always)]
-fn word_at(work: &Workspace, start: u32, index: usize) -> u64 {
+pub fn word_at(work: &Workspace, start: u32, index: usize) -> u64 {
     // SAFETY: the buffer has room for `MAX_WORDS` words behind any offset under 256.
     unsafe {
         work.name

@@ -15,6 +15,7 @@ mod query;
 mod reply;
 mod route;
 mod sample;
+mod signed;
 mod verifier;
 mod workspace;
 mod zone;
@@ -84,10 +85,14 @@ fn answer(context: &XdpContext, table: Table, work: &mut Workspace) -> Result<Ou
     let hash = query::parse_question(packet, table, work)?;
     host::find(table, work, hash);
     query::parse_edns(packet, work)?;
+    if enabled(feature::DNSSEC) {
+        work.link_length = 0;
+    }
     let answer = match work.host {
         0 => zone::choose(table, work)?,
         _ => route::choose(table, work)?,
     };
+    let answer = signed::choose(table, work, answer)?;
     guard::check_route(context, work)?;
     offload::detect(context, work)?;
     let slipped = guard::limit_rate(table, work)?;

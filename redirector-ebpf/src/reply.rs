@@ -30,6 +30,8 @@ const COOKIE_OPTION: usize = 4 + size_of::<Cookie>();
 /// Of the 256 bytes of headroom, the kernel keeps some; some drivers give only 192.
 const SURE_HEADROOM: i32 = 144;
 const HOP_LIMIT: u8 = 64;
+/// Beyond this, a helper copies sooner than a loop.
+const LONG_RECORDS: usize = 96;
 
 // Flags as wire.
 const QR_AA: u16 = wire(0x8400);
@@ -57,8 +59,8 @@ pub fn write(
             work.outcome = Outcome::Truncated as u32;
         }
         work.flags |= TC;
-        end -= usize::from(records.answer.length);
-        (records, work.prepared) = (table.get(NO_RECORDS), 0);
+        end -= usize::from(records.answer.length) + link_length(work);
+        (records, work.prepared, work.link_length) = (table.get(NO_RECORDS), 0, 0);
     }
     if end - work.ip_offset as usize > work.mtu.into() {
         return Err(Outcome::OverMtu);
@@ -75,7 +77,15 @@ pub fn write(
 /// Where the frame ends with these records.
 #[inline(always)]
 pub fn end(table: Table, work: &Workspace, answer: &Answer) -> usize {
-    question_end(work) + usize::from(answer.length) + opt_length(table, work)
+    question_end(work) + usize::from(answer.length) + link_length(work) + opt_length(table, work)
+}
+
+#[inline(always)]
+fn link_length(work: &Workspace) -> usize {
+    match enabled(feature::DNSSEC) {
+        true => work.link_length as usize,
+        false => 0,
+    }
 }
 
 /// Whether the client takes a reply whose frame ends here.
@@ -84,7 +94,7 @@ pub fn fits(work: &Workspace, end: usize) -> bool {
     end - work.udp_offset as usize - UDP_HEADER <= work.size_limit as usize
 }
 
-/// Whether the records are a zone's.
+/// Whether the records are a zone's, or signed.
 #[inline(always)]
 fn is_prepared(work: &Workspace) -> bool {
     enabled(feature::ZONES) && work.prepared != 0
@@ -146,11 +156,23 @@ fn resize(context: &XdpContext, work: &mut Workspace, length: usize) -> Result<(
 fn fill(context: &XdpContext, table: Table, work: &mut Workspace, records: &Records) -> Option<()> {
     let offset = question_end(work);
     let mut sum = work.question_sum + placed(records.answer.checksum.into(), offset);
-    if enabled(feature::ZONES) && usize::from(records.answer.length) > MAX_ANSWER {
-        store_long_records(context, table, work, records.answer.length)?;
+    let (length, mut counts) = (usize::from(records.answer.length), records.answer.counts);
+    if is_prepared(work) && length > LONG_RECORDS {
+        store(context, table.get(prepared_records(work)), offset, length)?;
     } else {
         write_records(Packet::new(context).at(offset), records)?;
     }
+    end_stage(work);
+    if link_length(work) != 0 {
+        let offset = question_end(work) + usize::from(records.answer.length);
+        let link = table.get::<Answer>(work.link);
+        // No reply has as many as 256 records, so nothing carries.
+        counts = counts.wrapping_add(link.counts);
+        sum += placed(link.checksum.into(), offset);
+        let bytes = table.get(work.link.wrapping_add(size_of::<Answer>() as u32));
+        store(context, bytes, offset, link_length(work))?;
+    }
+    work.counts = counts;
     end_stage(work);
     let packet = Packet::new(context);
     if is_prepared(work) {
@@ -158,12 +180,7 @@ fn fill(context: &XdpContext, table: Table, work: &mut Workspace, records: &Reco
     }
     end_stage(work);
     if work.options & option::EDNS != 0 {
-        sum += write_opt(
-            packet,
-            table,
-            work,
-            offset + usize::from(records.answer.length),
-        )?;
+        sum += write_opt(packet, table, work, offset + length + link_length(work))?;
     }
     end_stage(work);
     swap_macs(packet, work)?;
@@ -178,14 +195,14 @@ fn fill(context: &XdpContext, table: Table, work: &mut Workspace, records: &Reco
     headers.set::<4, u16>(length);
     headers.set::<10, u16>(flags);
     // QDCOUNT is the query's, and so is the OPT record's part of ARCOUNT.
-    headers.set::<14, u32>(records.answer.counts);
+    headers.set::<14, u32>(work.counts);
     sum += u64::from(work.ports)
         + 2 * u64::from(length)
         + u64::from(wire(UDP as usize))
         + u64::from(headers.get::<8, u16>())
         + u64::from(flags)
         + u64::from(wire(1)) * u64::from(1 + (work.options & option::EDNS))
-        + u64::from(records.answer.counts);
+        + u64::from(work.counts);
     // Zero would mean "no checksum" (RFC 768).
     let checksum = !fold_checksum(sum);
     headers.set::<6, u16>(if checksum == 0 { 0xffff } else { checksum });
@@ -232,14 +249,13 @@ fn prepared_records(work: &Workspace) -> u32 {
 }
 
 #[inline(always)]
-fn store_long_records(
+fn store(
     context: &XdpContext,
-    table: Table,
-    work: &Workspace,
-    length: u16,
+    bytes: &[u8; MAX_SAMPLED],
+    offset: usize,
+    length: usize,
 ) -> Option<()> {
-    let bytes = table.get::<[u8; MAX_SAMPLED]>(prepared_records(work));
-    let (offset, length) = (question_end(work) as u32, buffer_length(length.into()));
+    let (offset, length) = (offset as u32, buffer_length(length));
     // SAFETY: the helper only reads the buffer, which holds that many bytes.
     let status = unsafe {
         bpf_xdp_store_bytes(

@@ -15,6 +15,7 @@ use crate::{
     host::{is_last_word, is_name},
     maps::{self, Table, enabled, feature},
     query::ANY,
+    signed,
     verifier::{end_stage, opaque},
     workspace::{Workspace, option},
 };
@@ -105,7 +106,16 @@ fn recall(work: &mut Workspace, recursive: &Answer) -> Option<&'static CacheValu
         return None;
     }
     let asked = if work.qtype == AAAA { AAAA } else { A };
-    let mut question = u64::from(asked);
+    let mut signers = 0;
+    if enabled(feature::DNSSEC) && recursive.signed != 0 {
+        if signed::is_for_userspace(work) {
+            return None;
+        }
+        if work.options & option::DNSSEC_OK != 0 {
+            signers = recursive.signed;
+        }
+    }
+    let mut question = CacheKey::seed(asked, signers != 0);
     for index in 0..MAX_WORDS {
         question = mix(question, work.name[index]);
         if is_last_word(index, work.name_length) {
@@ -120,6 +130,7 @@ fn recall(work: &mut Workspace, recursive: &Answer) -> Option<&'static CacheValu
     let now = unsafe { bpf_ktime_get_ns() };
     if now >= cached.expires
         || cached.asked != asked
+        || cached.signers != signers
         || !is_name(work, 0, work.name_length, &cached.name)
     {
         return None;

@@ -43,8 +43,13 @@ pub struct Workspace {
     pub charge: u32,
     /// The block of the host that steers the name, or 0.
     pub host: u32,
-    /// If there is none, the block of the zone's reply.
+    /// The block of the reply, if it is a zone's or a signed one; else 0.
     pub prepared: u32,
+    /// The block of an NSEC that follows the records, unless its length is 0.
+    pub link: u32,
+    pub link_length: u32,
+    /// ANCOUNT and NSCOUNT, as wire.
+    pub counts: u32,
     /// The reply's `Outcome`, and its own flags as wire.
     pub outcome: u32,
     pub flags: u16,

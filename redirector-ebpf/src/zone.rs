@@ -23,19 +23,26 @@ pub fn choose(table: Table, work: &mut Workspace) -> Result<&'static Records, Ou
     if !enabled(feature::ZONES) {
         return Err(Outcome::NotSteered);
     }
-    let records =
-        |block: u32| table.get::<Records>(block.wrapping_add(size_of::<Prepared>() as u32));
-    let mut block = opaque(find_reply(table.root.offset, work.number) as usize) as u32;
+    let block = opaque(find_reply(table.root.offset, work.number) as usize) as u32;
     if block == 0 {
         return Err(Outcome::NotSteered);
     }
+    work.scope = 0;
+    Ok(take(table, work, block))
+}
+
+/// Notes a prepared reply, or its shorter form if it does not fit, and gives the records.
+#[inline(always)]
+pub fn take(table: Table, work: &mut Workspace, mut block: u32) -> &'static Records {
+    let records =
+        |block: u32| table.get::<Records>(block.wrapping_add(size_of::<Prepared>() as u32));
     let answer = &records(block).answer;
     if answer.otherwise != 0 && !reply::fits(work, reply::end(table, work, answer)) {
         block = answer.otherwise;
     }
-    (work.prepared, work.scope) = (block, 0);
+    work.prepared = block;
     end_stage(work);
-    Ok(records(work.prepared))
+    records(work.prepared)
 }
 
 /// Gives the block for the query's type at the longest suffix of its name that exists, or 0.

@@ -19,6 +19,8 @@ use redirector_routing::{
     zone::Zones,
 };
 
+use super::state::unix_now;
+
 /// What a change may alter.
 #[derive(Clone)]
 pub struct Draft {
@@ -51,7 +53,10 @@ impl Draft {
         Ok(Self {
             config: Arc::new(config),
             zones,
-            inputs: Inputs::default(),
+            inputs: Inputs {
+                now: unix_now(),
+                ..Inputs::default()
+            },
             cookie_secrets: None,
         })
     }
@@ -138,7 +143,7 @@ impl Snapshot {
     pub fn plan(&self) -> Plan {
         Plan {
             config: Arc::clone(&self.config),
-            zones: Arc::clone(&self.zones),
+            zones: Arc::clone(self.table.signed.served(&self.zones)),
             table: Arc::clone(&self.table),
             rate_limit: self.rate_limit,
             cookie_secrets: self.cookie_secrets,

@@ -8,7 +8,7 @@ use std::{
 use redirector_cdni::base::lock;
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Draft, Live, QUEUE, Refusal, Snapshot};
+use super::{Draft, Live, QUEUE, Refusal, Snapshot, state::unix_now};
 
 type Change = dyn Fn(&mut Draft) -> anyhow::Result<()> + Send;
 type Objection = dyn Fn(&Snapshot, &Snapshot) -> Option<String> + Send;
@@ -56,6 +56,7 @@ fn apply(live: &Live, requests: &[Request]) -> anyhow::Result<()> {
     *lock(&live.updating_since) = Some(Instant::now());
     let old = live.snapshot();
     let mut draft = Draft::clone(&old);
+    draft.inputs.now = unix_now();
     for request in requests {
         (request.change)(&mut draft)?;
     }

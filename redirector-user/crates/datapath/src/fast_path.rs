@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::Context;
 use arc_swap::ArcSwapOption;
-use redirector_cdni::base::{endpoint::Host, lock};
+use redirector_cdni::base::lock;
 use redirector_common::{
     maps::Sample,
     rate_limit::{Admission, Buckets, RateLimit},
@@ -18,7 +18,7 @@ use redirector_common::{
 use redirector_routing::config::xdp::Mode;
 
 use crate::{
-    cache::CacheEntry,
+    cache::{CacheEntry, Said},
     kernel::{self, Maps},
     links::Links,
     network::Network,
@@ -227,17 +227,11 @@ impl FastPath {
 
     /// Has XDP answer with `targets`, which are one name or addresses of one family, for `lifetime`.
     /// XDP narrows the ECS scope to where the offer is the choice.
-    pub fn cache(
-        &self,
-        entry: &CacheEntry,
-        targets: &[Host],
-        ttl: u32,
-        lifetime: Duration,
-    ) -> anyhow::Result<()> {
+    pub fn cache(&self, entry: &CacheEntry, said: &Said) -> anyhow::Result<()> {
         let Some(maps) = self.maps.load_full() else {
             return Ok(());
         };
-        maps.cache(&entry.key(), &entry.value(targets, ttl, lifetime)?)
+        maps.cache(&entry.key(), &entry.value(said)?)
             .context("the kernel's cache of recursive answers refused an entry")
     }
 

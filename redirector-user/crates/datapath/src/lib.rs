@@ -25,7 +25,7 @@ mod slots;
 mod trial;
 
 pub use self::{
-    cache::CacheEntry,
+    cache::{CacheEntry, Said},
     fast_path::FastPath,
     links::unload,
     plan::Plan,

@@ -243,6 +243,7 @@ fn settings(plan: &Plan, network: &Network, image_mask: u32) -> Settings {
         (feature::COOKIES, plan.cookie_secrets.is_some()),
         (feature::NSID, config.dns.nsid.is_some()),
         (feature::ZONES, config.dns.backend.is_none()),
+        (feature::DNSSEC, plan.table.signed.zones().next().is_some()),
         (feature::PREEMPTIBLE, kernel::is_preemptible()),
         (feature::PULL, is_jumbo && kernel::pull_function().is_some()),
         (feature::ROUTE_CHECK, config.xdp.route_check),

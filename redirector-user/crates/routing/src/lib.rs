@@ -13,6 +13,8 @@ pub mod keys;
 pub mod geo;
 pub mod zone;
 
+pub mod dnssec;
+
 pub mod table;
 
 pub mod reach;

@@ -6,6 +6,8 @@ pub mod frame;
 #[cfg(test)]
 mod query;
 #[cfg(test)]
+mod signed;
+#[cfg(test)]
 mod tests;
 #[cfg(test)]
 mod zones;

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use redirector_cdni::base::prefix::Prefix;
 use redirector_common::outcome::Outcome;
 use redirector_datapath::{
-    CacheEntry,
+    CacheEntry, Said,
     devices::{Device, Protocol},
 };
 use redirector_routing::{
@@ -457,12 +457,21 @@ fn a_cached_answer_holds_for_its_name_type_scope_and_lifetime_only() {
         offer,
         name: &name,
         asked: A,
+        is_signed: false,
         scope: "198.18.0.0/20".parse().unwrap(),
     };
     let cache = |lifetime| {
         bench
             .fast_path
-            .cache(&entry, &["t.example".parse().unwrap()], 9, lifetime)
+            .cache(
+                &entry,
+                &Said {
+                    targets: &["t.example".parse().unwrap()],
+                    ttl: 9,
+                    lifetime,
+                    signatures: None,
+                },
+            )
             .unwrap()
     };
     let ask = |name, qtype, subnet: &str| {

@@ -8,11 +8,13 @@ use redirector_common::outcome::Outcome;
 use redirector_routing::{
     compiler::{Inputs, testing::World},
     config::Config,
+    keys::NewKey,
 };
 
 use super::{
     Bench, SETTINGS,
     frame::wrap,
+    now,
     query::{asking, message, wire},
 };
 
@@ -44,27 +46,48 @@ ns.cut A 192.0.2.2
 inner NS ns.odd
 inner DS 2 13 2 00112233445566778899aabbccddeeff00112233445566778899aabbccddeeff
 static.w TXT reserved
+a.b.w TXT deep
+cut.w NS ns.cut
 _sip._udp SRV 1 1 5060 mail
 ";
 const TYPES: [u16; 12] = [0, 1, 2, 5, 6, 15, 16, 28, 33, 43, 255, 1000];
 
 /// The zone files last as long as `work`.
 fn with_world<T>(settings: &str, records: &str, work: impl FnOnce(World) -> T) -> T {
+    with_zone(settings, false, records, work)
+}
+
+pub fn with_zone<T>(
+    settings: &str,
+    is_signed: bool,
+    records: &str,
+    work: impl FnOnce(World) -> T,
+) -> T {
     let folder = tempfile::tempdir().unwrap();
     let dir = folder.path();
+    let dnssec = if is_signed { ", dnssec.keys = '.'" } else { "" };
+    let key = NewKey::generate(&"cdn.example".parse().unwrap(), 0).unwrap();
+    for (extension, text) in [("key", &key.public), ("private", &key.private)] {
+        fs::write(dir.join(format!("{}.{extension}", key.stem)), text).unwrap();
+    }
     fs::write(dir.join("outer"), format!("{HEAD}{records}")).unwrap();
     fs::write(dir.join("inner"), format!("{HEAD}* TXT inner")).unwrap();
     let text = format!(
         "dns.listen = ['192.0.2.53:53', '[2001:db8::53]:53']
          xdp.interfaces = ['absent0']\nxdp.pin-dir = 'no-pins'\n{settings}
-         zone = [{{ name = 'cdn.example', file = 'outer' }}, {{ name = 'inner.cdn.example', file = 'inner' }}]
+         zone = [{{ name = 'cdn.example', file = 'outer'{dnssec} }}, {{ name = 'inner.cdn.example', file = 'inner' }}]
          host = [{{ name = 'v.cdn.example', dns-default = 'd.example' }},
                  {{ name = '*.w.cdn.example', dns-default = 'd.example' }},
+                 {{ name = 'four.cdn.example', dns-default = '192.0.2.4' }},
+                 {{ name = '*.six.cdn.example', dns-default = '2001:db8::6' }},
                  {{ name = 'v.only.hosts.cdn.example', dns-default = 'd.example' }}]"
     );
     work(World {
         config: Config::parse(&text, &dir.join("r.toml")).unwrap(),
-        inputs: Inputs::default(),
+        inputs: Inputs {
+            now: now().into(),
+            ..Inputs::default()
+        },
         prefixes: Vec::new(),
     })
 }
@@ -84,6 +107,7 @@ fn xdp_answers_every_name_and_type_of_a_zone_as_userspace_does() {
         .chain([
             "v",
             "b.c",
+            "b.w",
             "w",
             "only.hosts",
             "hosts",
@@ -91,6 +115,9 @@ fn xdp_answers_every_name_and_type_of_a_zone_as_userspace_does() {
             "alias",
             "huge",
             "missing",
+            "four",
+            "six",
+            "target-20010db8000000000000000000000006",
         ])
         .filter(|owner| !owner.contains("round") && !["", "@"].contains(owner))
         .map(|owner| wire(&format!("{}.cdn.example", owner.replace('*', "x"))))
@@ -106,8 +133,8 @@ fn xdp_answers_every_name_and_type_of_a_zone_as_userspace_does() {
     let sources = ["198.18.0.1", "2001:db8:1::1"].map(|it| to_bits(it.parse().unwrap()));
 
     let (mut rng, mut seen) = (Rng::with_seed(1), Vec::new());
-    for settings in [SETTINGS[0], SETTINGS[3]] {
-        let bench = with_world(settings, &records, Bench::new);
+    for (settings, is_signed) in [(0, false), (3, false), (0, true), (3, true)] {
+        let bench = with_zone(SETTINGS[settings], is_signed, &records, Bench::new);
         for (name, qtype) in names.iter().flat_map(|name| TYPES.map(|it| (name, it))) {
             for labels in 0..3 {
                 let mut name = name.clone();

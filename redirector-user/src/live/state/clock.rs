@@ -47,6 +47,11 @@ impl Moment {
     }
 }
 
+/// Seconds since 1970.
+pub fn unix_now() -> u64 {
+    since_epoch(SystemTime::now()).as_secs()
+}
+
 fn since_epoch(time: SystemTime) -> Duration {
     time.duration_since(SystemTime::UNIX_EPOCH)
         .unwrap_or_default()

@@ -25,7 +25,7 @@ use self::{
     staged::{failure, spare_newer},
 };
 pub use self::{
-    clock::Moment,
+    clock::{Moment, unix_now},
     record::{Fault, Kind, Record},
     staged::Staged,
 };

@@ -16,6 +16,7 @@ mod recursive;
 pub mod reply;
 mod respond;
 mod secrets;
+mod signed;
 mod sockets;
 mod tcp;
 #[cfg(test)]

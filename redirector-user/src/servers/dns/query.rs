@@ -71,6 +71,7 @@ pub struct Query {
     pub source: u128,
     pub transport: Transport,
     pub random: u32,
+    pub now: u32,
     question: [u8; MAX_NAME + 4],
     name: [u8; MAX_NAME],
     /// 0 if there is no question.
@@ -118,10 +119,15 @@ impl Query {
             source: to_bits(request.source),
             transport: request.transport,
             random: request.random,
+            now: request.now,
             question: [0; MAX_NAME + 4],
             name: [0; MAX_NAME],
             name_length: 0,
         }
+    }
+
+    pub(super) fn dnssec_ok(&self) -> bool {
+        self.edns.is_some_and(|edns| edns.dnssec_ok)
     }
 
     /// Reads the sections, or tells which error the reply must give.

@@ -10,6 +10,7 @@ use super::{
     query::Query,
     reply::{Answer, Reply},
     respond::{self, Response},
+    signed,
 };
 use crate::{
     live::{Live, Snapshot},
@@ -107,13 +108,17 @@ impl<'a> Case<'a> {
             },
             dcdn_slot: 0,
         };
-        let fitting;
         match &resolution.winner {
             Winner::Asked(offer, said) => {
                 if let ri::Answer::Dns { targets, ttl } = &**said {
-                    answer.alias_parent = None;
-                    fitting = self.request.question.fitting(targets);
-                    (answer.targets, answer.ttl, answer.dcdn_slot) = (&fitting, *ttl, offer.slot);
+                    let said = Answer {
+                        targets: &self.request.question.fitting(targets),
+                        ttl: *ttl,
+                        alias_parent: None,
+                        dcdn_slot: offer.slot,
+                        ..answer
+                    };
+                    return signed::recursive(self.reply, self.host, &said, out);
                 }
             }
             Winner::Advertised(offer) => {
@@ -123,7 +128,7 @@ impl<'a> Case<'a> {
             }
             Winner::Nobody(_) => {}
         }
-        self.reply.steered(&answer, out)
+        signed::advertised(self.reply, &self.host.pattern, &answer, out)
     }
 }
 

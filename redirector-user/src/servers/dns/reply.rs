@@ -1,9 +1,12 @@
 //! Writes replies in the form that XDP gives them.
 
-use domain::base::iana::{OptRcode, OptionCode, Rtype};
+use domain::base::iana::{OptRcode, OptionCode, Rcode, Rtype};
 use redirector_cdni::base::{endpoint::Host, name::Name};
 use redirector_common::UDP_PAYLOAD_SIZE;
-use redirector_routing::table::{Aliases, records};
+use redirector_routing::{
+    table::records,
+    zone::{alias_name, answer::Prepared},
+};
 
 use super::{
     outcome::{Outcome, Verdict},
@@ -17,6 +20,7 @@ const AUTHORITY: usize = 8;
 pub(super) const ADDITIONAL: usize = 10;
 
 /// A steered answer.
+#[derive(Clone, Copy)]
 pub struct Answer<'a> {
     /// One name, or addresses.
     pub targets: &'a [Host],
@@ -41,15 +45,14 @@ impl Reply<'_> {
         self.start(flag::AA, out);
         let qtype = self.query.qtype.to_int();
         for target in answer.targets {
-            if records::only_type(target).is_none_or(|only| qtype == only || qtype == records::ANY)
-            {
+            if records::answers(target, qtype) {
                 records::write(out, target, answer.ttl);
                 count_record(out, ANSWER);
             }
         }
         if word(out, ANSWER) == 0
             && let ([Host::Address(address)], Some(parent)) = (answer.targets, answer.alias_parent)
-            && let Some(alias) = Aliases::name(*address, parent)
+            && let Some(alias) = alias_name(*address, parent)
         {
             records::write(out, &Host::Name(alias), answer.ttl);
             count_record(out, ANSWER);
@@ -66,6 +69,43 @@ impl Reply<'_> {
             outcome,
             dcdn_slot: answer.dcdn_slot,
         }
+    }
+
+    /// Sends prepared records. `outcome` is for a reply that is no error.
+    pub fn prepared(
+        self,
+        prepared: &Prepared,
+        outcome: Outcome,
+        scope: u8,
+        out: &mut Vec<u8>,
+    ) -> Outcome {
+        let authoritative = if prepared.is_authoritative {
+            flag::AA
+        } else {
+            0
+        };
+        self.start(authoritative | u16::from(prepared.rcode.to_int()), out);
+
+        let name = self.query.name();
+        let is_too_long = out.len() + prepared.whole.bytes.len() > self.room();
+        let essential = prepared.essential.as_ref().filter(|_| is_too_long);
+        let wire = essential.unwrap_or(&prepared.whole);
+        wire.append(name.len() - prepared.anchor, out);
+        let mut counts = wire.counts;
+        if let Some(link) = prepared.denial.and_then(|denial| denial.link(name)) {
+            out.extend_from_slice(&link.bytes);
+            counts[1] += link.records;
+        }
+        for (section, count) in counts.into_iter().enumerate() {
+            set_word(out, ANSWER + 2 * section, count);
+        }
+        let outcome = match prepared.rcode {
+            Rcode::NXDOMAIN => Outcome::NxDomain,
+            Rcode::REFUSED => Outcome::Refused,
+            Rcode::SERVFAIL => Outcome::ServFail,
+            _ => outcome,
+        };
+        self.finish(outcome, 0, scope, out)
     }
 
     /// A reply without records.

@@ -3,7 +3,10 @@
 use std::slice;
 
 use domain::base::iana::{Class, Rtype};
-use redirector_cdni::base::endpoint::Host;
+use redirector_cdni::base::{
+    endpoint::Host,
+    name::{Name, Pattern},
+};
 use redirector_common::{
     image::access,
     rate_limit::{Admission, RateLimit},
@@ -15,6 +18,7 @@ use super::{
     outcome::{Outcome, Verdict},
     query::{HEADER, Query, Request, ServerCookie, Transport, flag},
     reply::{Answer, Reply},
+    signed,
 };
 use crate::live::Snapshot;
 
@@ -115,6 +119,9 @@ pub(super) fn answer(
     if query.qclass != Class::IN {
         return Response::Done(reply.empty(Outcome::Refused, out).into());
     }
+    if let Some(outcome) = signed::intercept(reply, out) {
+        return Response::Done(outcome.into());
+    }
     if let Some(alias) = alias {
         let answer = Answer {
             targets: &[Host::Address(alias.address)],
@@ -123,7 +130,8 @@ pub(super) fn answer(
             scope: 0,
             dcdn_slot: alias.slot,
         };
-        return Response::Done(reply.steered(&answer, out));
+        let pattern = Pattern::exact(Name::from_wire(query.name()));
+        return Response::Done(signed::advertised(reply, &pattern, &answer, out));
     }
     let Some((host, route)) = host else {
         return Response::Done(authority::answer(reply, out).into());
@@ -148,5 +156,5 @@ pub(super) fn answer(
         scope: decision.scope,
         dcdn_slot,
     };
-    Response::Done(reply.steered(&answer, out))
+    Response::Done(signed::advertised(reply, &host.pattern, &answer, out))
 }

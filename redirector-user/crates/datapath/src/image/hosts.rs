@@ -3,6 +3,7 @@
 use std::hash::{BuildHasher, Hash};
 
 use bytemuck::Zeroable;
+use domain::base::iana::Rtype;
 use foldhash::HashMap;
 use redirector_cdni::base::{
     endpoint,
@@ -12,14 +13,16 @@ use redirector_common::{
     DCDN_SLOTS,
     image::{self, Answer, HOST_PROBES, HashTable, MAX_ANSWER, UNIFORM_PARTITION, WILDCARD, cell},
 };
-use redirector_routing::table::{
-    Alias, Aliases, Choice, Host, Offer, SHARES, Service, Target, records,
+use redirector_routing::{
+    table::{Alias, Choice, Host, Offer, SHARES, Service, Target, records},
+    zone::{Signature, alias_name},
 };
 
 use super::{
     encode::{describe, hash_name, words},
     hash_table,
     heap::Heap,
+    signed::{Signing, signers_id},
 };
 use crate::{numbering::Numbering, plan::Plan};
 
@@ -29,6 +32,11 @@ pub fn build(
     plan: &Plan,
     numbering: &Numbering,
 ) -> anyhow::Result<(HashTable, u64)> {
+    let aliases = &plan.table.aliases;
+    let alias_hosts = aliases
+        .iter()
+        .map(|(name, alias)| (Pattern::exact(name.clone()), alias));
+    let alias_hosts: Vec<_> = alias_hosts.collect();
     let mut builder = Builder {
         heap,
         plan,
@@ -37,13 +45,12 @@ pub fn build(
         cells: HashMap::default(),
     };
     let hosts = &plan.table.hosts;
-    let aliases = &plan.table.aliases;
     let is_hidden = |it: &Pattern| !it.wildcard && aliases.address_of(it.name.wire()).is_some();
     let mut blocks: Vec<_> = (hosts.iter().filter(|host| !is_hidden(&host.pattern)))
         .map(|host| (host.pattern.clone(), builder.host(host)))
         .collect();
-    for (name, alias) in aliases.iter() {
-        blocks.push((Pattern::exact(name.clone()), builder.alias(name, alias)));
+    for (pattern, alias) in &alias_hosts {
+        blocks.push((pattern.clone(), builder.alias(pattern, alias)));
     }
     let wildcards = hosts.iter().filter(|host| host.pattern.wildcard);
     let lengths = wildcards.fold(0, |lengths, host| {
@@ -56,11 +63,12 @@ pub fn build(
 }
 
 /// The records for one name, or for addresses of one family, with their header.
-pub fn answer_for(targets: &[endpoint::Host], ttl: u32) -> (Answer, Vec<u8>) {
-    let mut bytes = Vec::new();
-    targets
-        .iter()
-        .for_each(|target| records::write(&mut bytes, target, ttl));
+pub fn answer_for(
+    targets: &[endpoint::Host],
+    ttl: u32,
+    signatures: &[Signature],
+) -> (Answer, Vec<u8>) {
+    let bytes = records::all(targets, ttl, signatures);
     // Without a target, ANY is the only type that matches, and every other gets NODATA.
     let qtype = targets.first().map_or(records::ANY, |target| {
         records::only_type(target).unwrap_or(0)
@@ -68,7 +76,7 @@ pub fn answer_for(targets: &[endpoint::Host], ttl: u32) -> (Answer, Vec<u8>) {
     (
         Answer {
             qtype,
-            ..describe(&bytes, [targets.len() as u16, 0])
+            ..describe(&bytes, [(targets.len() + signatures.len()) as u16, 0])
         },
         bytes,
     )
@@ -89,6 +97,7 @@ struct Builder<'a> {
 struct Style<'a> {
     ttl: u32,
     alias_parent: Option<&'a Name>,
+    signing: Option<Signing<'a>>,
 }
 
 impl<'a> Builder<'a> {
@@ -96,6 +105,7 @@ impl<'a> Builder<'a> {
         let style = Style {
             ttl: host.config.ttl,
             alias_parent: host.alias_parent.as_ref(),
+            signing: Signing::new(self.heap, self.plan, &host.pattern),
         };
         let mut block = image::Host::zeroed();
         if let (Some(route), Some(default)) =
@@ -108,14 +118,15 @@ impl<'a> Builder<'a> {
                 .map_or(UNIFORM_PARTITION, |(id, _)| id);
             block.default = self.target(default, style, 0);
         }
-        self.named(&host.pattern, block)
+        self.named(&host.pattern, block, style)
     }
 
     /// An alias is a host that gives everyone its default.
-    fn alias(&mut self, name: &Name, alias: &Alias) -> u32 {
+    fn alias(&mut self, pattern: &'a Pattern, alias: &Alias) -> u32 {
         let style = Style {
             ttl: alias.ttl,
             alias_parent: None,
+            signing: Signing::new(self.heap, self.plan, pattern),
         };
         let block = image::Host {
             row: self.heap.store(&[0; 4]),
@@ -123,14 +134,32 @@ impl<'a> Builder<'a> {
             default: self.target(&endpoint::Host::Address(alias.address), style, alias.slot),
             ..Zeroable::zeroed()
         };
-        self.named(&Pattern::exact(name.clone()), block)
+        self.named(pattern, block, style)
     }
 
-    fn named(&mut self, Pattern { name, wildcard }: &Pattern, mut block: image::Host) -> u32 {
+    fn named(
+        &mut self,
+        Pattern { name, wildcard }: &Pattern,
+        mut block: image::Host,
+        style: Style,
+    ) -> u32 {
         block.key = name.wire().len() as u32 | if *wildcard { WILDCARD } else { 0 };
         let soa = self.plan.zones.negative_soa(name);
-        if block.row != 0 && (1..=MAX_ANSWER).contains(&soa.len()) {
-            block.nodata = self.store(describe(soa, [0, 1]), soa);
+        if style
+            .signing
+            .is_some_and(|it| it.host.steered.rtype() == Rtype::CNAME)
+        {
+            // Only what a dCDN says when asked can lack a type, and the NSEC cannot deny it.
+            block.nodata = block.default;
+        } else if block.row != 0 && (1..=MAX_ANSWER).contains(&soa.len()) {
+            let signed = (style.signing).map_or(0, |it| it.nodata(self.heap, self.plan));
+            block.nodata = self.store(
+                Answer {
+                    signed,
+                    ..describe(soa, [0, 1])
+                },
+                soa,
+            );
         }
         let mut bytes = bytemuck::bytes_of(&block).to_vec();
         bytes.extend(words(name).flat_map(u64::to_le_bytes));
@@ -199,6 +228,7 @@ impl<'a> Builder<'a> {
                 Answer {
                     dcdn_slot: offer.slot,
                     cache_id: cache_id(offer),
+                    signed: style.signing.map_or(0, |it| signers_id(it.zone)),
                     ..Zeroable::zeroed()
                 },
                 &[],
@@ -209,9 +239,11 @@ impl<'a> Builder<'a> {
     }
 
     fn target(&mut self, target: &endpoint::Host, style: Style, dcdn_slot: u16) -> u32 {
-        let (answer, bytes) = answer_for(std::slice::from_ref(target), style.ttl);
+        let signed = style.signing.and_then(|it| it.answer(self.heap, target));
+        let (target, signed) = signed.unwrap_or((target, 0));
+        let (answer, bytes) = answer_for(std::slice::from_ref(target), style.ttl, &[]);
         let alias = match (target, style.alias_parent) {
-            (endpoint::Host::Address(address), Some(parent)) => Aliases::name(*address, parent),
+            (endpoint::Host::Address(address), Some(parent)) => alias_name(*address, parent),
             _ => None,
         };
         let otherwise = alias.map_or(0, |it| {
@@ -221,6 +253,7 @@ impl<'a> Builder<'a> {
             Answer {
                 dcdn_slot,
                 otherwise,
+                signed,
                 ..answer
             },
             &bytes,

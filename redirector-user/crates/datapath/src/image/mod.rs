@@ -5,6 +5,8 @@ mod hash_table;
 mod heap;
 mod hosts;
 mod index;
+mod prepared;
+mod signed;
 mod zones;
 
 use bytemuck::{Pod, Zeroable};
@@ -21,6 +23,7 @@ pub use self::{
     encode::{hash_name, words},
     heap::Heap,
     hosts::{answer_for, cache_id},
+    signed::signers_id,
 };
 use crate::{ingress::Ingresses, network::Network, numbering::Numbering, plan::Plan};
 
@@ -71,9 +74,13 @@ pub fn build(
     let listeners = network.listeners(&plan.config);
     let ingresses = Ingresses::new(&network.devices, xdp);
     let (hosts, wildcard_lengths) = hosts::build(heap, plan, numbering)?;
+    let expiries = plan.table.signed.zones().map(|zone| zone.expires);
+    let expiries: Vec<u64> = expiries
+        .map(|it| it.saturating_mul(1_000_000_000))
+        .collect();
     let root = Root {
         offset: 0,
-        padding: 0,
+        expiries: heap.store(bytemuck::cast_slice(&expiries)),
         generation,
         indexes: heap.store(bytemuck::cast_slice(&indexes)),
         hosts,

@@ -3,35 +3,31 @@
 use std::sync::Arc;
 
 use bytemuck::{Zeroable, bytes_of, cast_slice};
-use domain::base::iana::{Rcode, Rtype};
+use domain::base::iana::Rtype;
 use foldhash::HashMap;
 use redirector_cdni::base::name::Name;
 use redirector_common::{
-    UDP_PAYLOAD_SIZE,
-    image::Answer,
     name::mix,
-    outcome::Outcome,
-    zone::{self, Case, MAX_CASES, MAX_POINTERS, NAME_PROBES, NAME_SEED, Names},
+    zone::{Case, MAX_CASES, NAME_PROBES, NAME_SEED, Names},
 };
 use redirector_routing::{
     config::Config,
     zone::{
         Zone, Zones,
-        answer::{Prepared, Wire, prepare},
+        answer::{ABSENT, Prepared, prepare},
     },
 };
 
 use super::{
-    encode::{describe, hash_name, words},
+    encode::{hash_name, words},
     hash_table,
     heap::Heap,
+    prepared::Head,
 };
 use crate::plan::Plan;
 
 /// An edit rewrites one page and the list of pages, so both are kept short.
 const NAMES_PER_PAGE: usize = 256;
-/// No record has this type, so it gets what every type gets that a name lacks.
-const ABSENT: Rtype = Rtype::from_int(0);
 
 /// What the zones were laid out as. It holds for as long as the configuration and the zones do.
 #[derive(Clone)]
@@ -117,7 +113,8 @@ impl<'a> Builder<'a> {
 
     /// Asks for one name below, which stands for all that do not exist.
     fn below(&mut self, zone: &'a Zone, name: &Name) -> u32 {
-        let is_missing = !zone.answers_below(name.wire());
+        // In a signed zone, the proof differs with the encloser.
+        let is_missing = !zone.answers_below(name.wire()) && zone.chain.is_none();
         if let Some(&cases) = self.missing.get(&zone.apex).filter(|_| is_missing) {
             return cases;
         }
@@ -135,8 +132,8 @@ impl<'a> Builder<'a> {
     }
 
     fn cases(&mut self, name: &[u8], is_exact: bool) -> Vec<Case> {
-        let Plan { zones, table, .. } = self.plan;
-        let ask = |qtype| prepare(zones, &|name| table.is_steered(name), name, qtype);
+        let plan = self.plan;
+        let ask = |qtype| ask(plan, (name, qtype), false);
         let (absent, mut cases) = (ask(ABSENT), Vec::new());
         let types = absent.own_types.iter().chain(&absent.further_types);
         if absent.is_for_one_name && !is_exact || types.clone().count() >= MAX_CASES as usize {
@@ -146,10 +143,10 @@ impl<'a> Builder<'a> {
             cases.push(Case {
                 qtype: qtype.to_int(),
                 for_any: (cases.is_empty() && !absent.own_types.is_empty()).into(),
-                reply: self.reply(&ask(qtype)),
+                reply: self.reply(&ask(qtype), (name, qtype)),
             });
         }
-        let reply = self.reply(&absent);
+        let reply = self.reply(&absent, (name, ABSENT));
         cases.push(Case {
             reply,
             ..Case::zeroed()
@@ -157,51 +154,22 @@ impl<'a> Builder<'a> {
         cases
     }
 
-    fn reply(&mut self, prepared: &Prepared) -> u32 {
-        let essential =
-            (prepared.essential.as_ref()).map_or(0, |wire| self.store(prepared, wire, 0));
-        self.store(prepared, &prepared.whole, essential)
-    }
-
-    fn store(&mut self, prepared: &Prepared, wire: &Wire, otherwise: u32) -> u32 {
-        const QR: u16 = 0x8000;
-        const AA: u16 = 0x0400;
-        // Of records that no client takes, the length alone is enough to truncate the reply.
-        let fits = wire.bytes.len() <= UDP_PAYLOAD_SIZE.into();
-        let (records, pointers) = match fits {
-            true => (&wire.bytes[..], &wire.pointers[..]),
-            false => (&[][..], &[][..]),
-        };
-        if pointers.len() > MAX_POINTERS as usize {
-            return 0;
+    fn reply(&mut self, prepared: &Prepared, question: (&[u8], Rtype)) -> u32 {
+        let mut head = Head::of(prepared);
+        let signed = &self.plan.table.signed;
+        if let Some(zone) = prepared.zone.and_then(|it| signed.position(&it.apex)) {
+            let signed = ask(self.plan, question, true);
+            head.signed =
+                Head::of_signed(self.heap, &signed, zone, question.0).store(self.heap, &signed);
+            if head.signed == 0 {
+                return 0;
+            }
         }
-        let [answers, authority, additional] = wire.counts;
-        let aa = if prepared.is_authoritative { AA } else { 0 };
-        let header = zone::Prepared {
-            flags: (QR | aa | u16::from(prepared.rcode.to_int())).to_be(),
-            outcome: match prepared.rcode {
-                Rcode::NXDOMAIN => Outcome::NxDomain,
-                Rcode::REFUSED => Outcome::Refused,
-                Rcode::SERVFAIL => Outcome::ServFail,
-                _ => Outcome::Static,
-            } as u16,
-            additional,
-            anchor: prepared.anchor as u16,
-            pointers: pointers.len() as u32,
-            pointer_weight: pointers.iter().map(|at| 1 << (at % 2 * 8)).sum(),
-        };
-        let answer = Answer {
-            length: if fits {
-                records.len() as u16
-            } else {
-                UDP_PAYLOAD_SIZE
-            },
-            otherwise,
-            ..describe(records, [answers, authority])
-        };
-        let mut bytes = [bytes_of(&header), bytes_of(&answer), records].concat();
-        bytes.resize(bytes.len().next_multiple_of(2), 0);
-        bytes.extend(pointers.iter().flat_map(|&at| (at as u16).to_le_bytes()));
-        self.heap.store(&bytes)
+        head.store(self.heap, prepared)
     }
+}
+
+pub fn ask<'a>(plan: &'a Plan, question: (&[u8], Rtype), dnssec_ok: bool) -> Prepared<'a> {
+    let is_steered = |name: &[u8]| plan.table.is_steered(name);
+    prepare(&plan.zones, &is_steered, question, dnssec_ok)
 }

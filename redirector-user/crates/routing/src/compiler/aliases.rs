@@ -10,7 +10,7 @@ use redirector_cdni::base::{
 
 use crate::{
     table::{Alias, Aliases, Route, Service, Table, Target},
-    zone::Zones,
+    zone::{Zones, alias_name},
 };
 
 /// What a route can give, besides the host's default.
@@ -41,6 +41,11 @@ pub fn add(table: &mut Table, zones: &Zones) {
         else {
             continue;
         };
+        let zone = zones.holding(host.pattern.name.wire());
+        // In a signed zone, they must not come and go with health and drains.
+        if zone.is_some_and(|zone| zones.keys.contains_key(&zone.apex)) {
+            continue;
+        }
         let targets: &Targets =
             (by_route.entry(route)).or_insert_with(|| Targets::of(table, &table.routes[route]));
         let own = match default {
@@ -61,7 +66,7 @@ pub fn add(table: &mut Table, zones: &Zones) {
             continue;
         };
         for (&address, &slot) in addresses() {
-            if let Some(name) = Aliases::name(address, &parent) {
+            if let Some(name) = alias_name(address, &parent) {
                 aliases.add(name, Alias { address, ttl, slot });
             }
         }

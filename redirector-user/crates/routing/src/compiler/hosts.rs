@@ -371,7 +371,7 @@ impl<'a> Hosts<'a> {
     }
 }
 
-fn may_have(dcdn: &Dcdn, entry: &Entry) -> bool {
+pub fn may_have(dcdn: &Dcdn, entry: &Entry) -> bool {
     let by_role = match entry.config.delegation {
         Delegation::Dcdns => !dcdn.surrogate,
         Delegation::SurrogatesAndDcdns => true,

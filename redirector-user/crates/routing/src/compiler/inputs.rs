@@ -12,6 +12,7 @@ use redirector_cdni::{
 
 use crate::{
     config::{dcdn::Dcdn, host::Host},
+    dnssec::Stored,
     geo::Geo,
 };
 
@@ -25,6 +26,9 @@ pub struct Inputs {
     pub geo: Arc<Geo>,
     /// Hosts learnt from each uCDN's metadata, by the uCDN's name. Configured hosts win over them.
     pub ucdn_hosts: BTreeMap<String, Vec<Arc<Host>>>,
+    /// Seconds since 1970, to sign by.
+    pub now: u64,
+    pub stored_signatures: Arc<Stored>,
 }
 
 #[derive(Clone, Debug, Default)]

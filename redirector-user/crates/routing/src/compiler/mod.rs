@@ -6,6 +6,7 @@
 //! 4. [`overlay`] cuts the address space into [`atoms`], which no coverage of a group tells apart.
 //! 5. [`choose`] applies the routing rules to each profile and atom.
 //! 6. [`routes`] merges atoms with the same choices into regions.
+//! 7. [`signing`] lists what the hosts could give in signed zones.
 //!
 //! Steps 1 and 4 grow with the number of prefixes, so they take over from a [`CompileCache`] what has not changed.
 
@@ -24,6 +25,7 @@ mod model;
 mod overlay;
 mod resolver;
 mod routes;
+mod signing;
 #[cfg(any(test, feature = "testing"))]
 pub mod testing;
 #[cfg(test)]
@@ -43,6 +45,7 @@ pub use self::{
 use self::{model::Model, overlay::Overlay, routes::Routes};
 use crate::{
     config::Config,
+    dnssec::Signed,
     table::{self, Partition, Service, Table},
     zone::Zones,
 };
@@ -54,7 +57,7 @@ pub fn compile(
     slots: &Slots,
     cache: &CompileCache,
 ) -> anyhow::Result<(Table, CompileCache)> {
-    let model = Model::new(config, zones, inputs, cache)?;
+    let mut model = Model::new(config, zones, inputs, cache)?;
     let (mut routes, mut overlays) = (Routes::new(&model), Vec::new());
     for group in groups::group(&model) {
         let before = cache.overlays.get(overlays.len());
@@ -82,23 +85,30 @@ pub fn compile(
     let (routes, partitions, choices) = routes.finish(slots);
     let mut table = Table {
         aliases: Default::default(),
+        signed: Signed::default(),
         hosts,
         routes,
         search_trees: partitions.iter().map(|_| Default::default()).collect(),
         partitions,
         choices,
         access: access_classes(config),
-        warnings: [zones.warnings.clone(), model.warnings.finish()].concat(),
+        warnings: zones.warnings.clone(),
         prefix_count: Default::default(),
-        names: model.hosts.names,
+        names: std::mem::take(&mut model.hosts.names),
     };
     aliases::add(&mut table, zones);
+    let wanted = signing::arrange(&mut table, &model, zones, slots)?;
+    let before = (&cache.signed, &*inputs.stored_signatures);
+    let signed = Signed::new((config, zones), wanted, before, inputs.now)?;
+    table.signed = signed.clone();
+    table.warnings.extend(model.warnings.finish());
     let resolutions = model.candidates.resolutions;
     Ok((
         table,
         CompileCache {
             resolutions,
             overlays,
+            signed,
         },
     ))
 }

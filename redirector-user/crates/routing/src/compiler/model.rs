@@ -6,15 +6,16 @@ use super::{
     candidates::Candidates, coverage::Coverages, downgrades, hosts::Hosts, inputs::Inputs,
     overlay::Overlay, resolver::Resolutions, warnings::Warnings,
 };
-use crate::{config::Config, zone::Zones};
+use crate::{config::Config, dnssec::Signed, zone::Zones};
 
-/// Work that went into a table. It makes the next one sooner, and never different.
+/// Work that went into a table. It makes the next one sooner, and different only in its signatures' times.
 #[derive(Default)]
 pub struct CompileCache {
     /// By the dCDN's name.
     pub(super) resolutions: BTreeMap<String, Resolutions>,
     /// By group.
     pub(super) overlays: Vec<Overlay>,
+    pub(super) signed: Signed,
 }
 
 /// The inputs, arranged for the routing rules.

@@ -20,16 +20,6 @@ pub struct Alias {
 }
 
 impl Aliases {
-    /// Such as `target-203-0-113-9.cdn.example`; `None` if that is too long.
-    pub fn name(address: IpAddr, parent: &Name) -> Option<Name> {
-        let label = match address {
-            IpAddr::V4(address) => format!("target-{address}").replace('.', "-"),
-            IpAddr::V6(address) => format!("target-{:032x}", address.to_bits()),
-        };
-        let wire = [&[label.len() as u8], label.as_bytes(), parent.wire()].concat();
-        (wire.len() <= 255).then(|| Name::from_wire(&wire))
-    }
-
     /// An alias that hosts share has the shortest of their TTLs.
     pub fn add(&mut self, name: Name, alias: Alias) {
         let known = self.0.entry(name).or_insert(alias);

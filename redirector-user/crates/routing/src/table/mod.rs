@@ -5,6 +5,7 @@ mod choice;
 pub mod location;
 pub mod records;
 mod search_tree;
+pub mod signed;
 
 use std::sync::{Arc, OnceLock};
 
@@ -21,7 +22,7 @@ pub use self::{
     choice::{Choice, Offer, SHARES, Share, Target},
     search_tree::Partition,
 };
-use crate::config;
+use crate::{config, dnssec::Signed};
 
 #[derive(Debug)]
 pub struct Table {
@@ -32,6 +33,7 @@ pub struct Table {
     pub partitions: Vec<Arc<Partition>>,
     pub choices: Vec<Choice>,
     pub aliases: Aliases,
+    pub signed: Signed,
     /// Source address to its class in [`access`], if there is a deny list or an exempt list.
     pub access: Option<Arc<Partition>>,
     pub warnings: Vec<String>,
@@ -42,8 +44,8 @@ pub struct Table {
 }
 
 /// A configured host, or a name under a wildcard host that is steered otherwise: one that an
-/// advertisement singles out, or that the zone keeps from DNS steering.
-#[derive(Debug)]
+/// advertisement singles out, that the zone keeps from DNS steering, or that signing implies.
+#[derive(Clone, Debug)]
 pub struct Host {
     pub pattern: Pattern,
     pub config: Arc<config::host::Host>,

@@ -2,7 +2,13 @@
 
 use std::net::IpAddr;
 
+use domain::base::iana::Rtype;
 use redirector_cdni::base::endpoint::Host;
+
+use crate::zone::{Signature, write_after_owner};
+
+/// A pointer to the question's name.
+const QUESTION: [u8; 2] = [0xc0, 12];
 
 pub const A: u16 = 1;
 pub const CNAME: u16 = 5;
@@ -18,15 +24,27 @@ pub fn only_type(target: &Host) -> Option<u16> {
     }
 }
 
+pub fn answers(target: &Host, qtype: u16) -> bool {
+    only_type(target).is_none_or(|only| qtype == only || qtype == ANY)
+}
+
+/// The targets' records, and then their signatures.
+pub fn all(targets: &[Host], ttl: u32, signatures: &[Signature]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    (targets.iter()).for_each(|target| write(&mut bytes, target, ttl));
+    for signature in signatures {
+        bytes.extend(QUESTION);
+        signature.write(ttl, &mut bytes);
+    }
+    bytes
+}
+
 /// Appends a target's record, whose owner points at the question's name.
 pub fn write(out: &mut Vec<u8>, target: &Host, ttl: u32) {
     let mut record = |data: &[u8]| {
-        out.extend([0xc0, 12]);
-        out.extend(only_type(target).unwrap_or(CNAME).to_be_bytes());
-        out.extend(1u16.to_be_bytes());
-        out.extend(ttl.to_be_bytes());
-        out.extend((data.len() as u16).to_be_bytes());
-        out.extend(data);
+        out.extend(QUESTION);
+        let rtype = Rtype::from_int(only_type(target).unwrap_or(CNAME));
+        write_after_owner(rtype, ttl, data, out);
     };
     match target {
         Host::Name(name) => record(name.wire()),

@@ -1,9 +1,21 @@
-//! Where a static alias leads.
+//! Where a static alias leads, and the names of our own aliases for addresses.
+
+use std::net::IpAddr;
 
 use domain::base::iana::Rtype;
 use redirector_cdni::base::name::Name;
 
 use super::model::{Data, Found, Zones};
+
+/// Such as `target-203-0-113-9.cdn.example`; `None` if that is too long.
+pub fn alias_name(address: IpAddr, parent: &Name) -> Option<Name> {
+    let label = match address {
+        IpAddr::V4(address) => format!("target-{address}").replace('.', "-"),
+        IpAddr::V6(address) => format!("target-{:032x}", address.to_bits()),
+    };
+    let wire = [&[label.len() as u8], label.as_bytes(), parent.wire()].concat();
+    (wire.len() <= 255).then(|| Name::from_wire(&wire))
+}
 
 impl Zones {
     /// The name that a CNAME or a DNAME sends a client on to, from a name that is not steered.

@@ -7,7 +7,7 @@ use domain::{base::iana::Rtype, rdata::ZoneRecordData};
 use foldhash::{HashMap, HashSet};
 use redirector_cdni::base::name::{Name, Pattern, suffixes};
 
-use super::transfer::Transfer;
+use super::{chain::Chain, signature::Signature, transfer::Transfer};
 use crate::keys::Keys;
 
 pub type WireName = domain::base::Name<Bytes>;
@@ -24,11 +24,13 @@ pub struct Zones {
     pub warnings: Vec<String>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Zone {
     pub apex: Name,
     /// Its primary has not been reached for as long as the SOA allows, so its names get SERVFAIL.
     pub expired: bool,
+    /// Present in its signed form.
+    pub chain: Option<Chain>,
     /// The owners of records, and the empty non-terminals above them.
     pub(super) nodes: HashMap<Name, Node>,
     pub(super) negative_soa: Vec<u8>,
@@ -39,16 +41,17 @@ pub struct Zone {
     pub(super) warnings: Vec<String>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Node {
     pub rrsets: Vec<Rrset>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Rrset {
     pub rtype: Rtype,
     pub ttl: u32,
     pub data: Vec<Data>,
+    pub signatures: Box<[Signature]>,
 }
 
 #[derive(Debug)]
@@ -149,16 +152,32 @@ impl Zones {
             let zone = self.holding(name.wire())?;
             (!zone.nodes.contains_key(name)).then_some((zone, name))
         });
-        owners.chain(branches).filter(|(zone, name)| {
-            zone.redirection(name.wire()).is_none()
-                && zone
-                    .delegation(name.wire())
-                    .is_none_or(|(cut, _)| cut == *name)
-        })
+        (owners.chain(branches)).filter(|(zone, name)| !zone.hides(name))
     }
 }
 
 impl Zone {
+    pub fn node(&self, name: &[u8]) -> Option<&Node> {
+        self.nodes.get(name)
+    }
+
+    /// Makes a name within the zone exist, and its ancestors.
+    pub fn add_name(&mut self, owner: &Name) -> &mut Node {
+        for name in suffixes(owner.wire()).skip(1) {
+            if name.len() < self.apex.wire().len() || self.nodes.contains_key(name) {
+                break;
+            }
+            self.nodes.entry(Name::from_wire(name)).or_default();
+        }
+        self.nodes.entry(owner.clone()).or_default()
+    }
+
+    /// Whether a cut or a DNAME stands above a name.
+    pub(super) fn hides(&self, name: &Name) -> bool {
+        self.redirection(name.wire()).is_some()
+            || (self.delegation(name.wire())).is_some_and(|(cut, _)| cut != name)
+    }
+
     /// The records at exactly this name, glue included.
     pub fn rrset(&self, name: &[u8], rtype: Rtype) -> Option<&Rrset> {
         self.nodes.get(name)?.rrset(rtype)
@@ -214,9 +233,28 @@ impl Zone {
     }
 }
 
+impl Rrset {
+    pub fn new(rtype: Rtype, ttl: u32, data: Vec<Data>) -> Self {
+        Self {
+            rtype,
+            ttl,
+            data,
+            signatures: Box::default(),
+        }
+    }
+}
+
 impl Node {
     pub fn rrset(&self, rtype: Rtype) -> Option<&Rrset> {
         self.rrsets.iter().find(|rrset| rrset.rtype == rtype)
+    }
+}
+
+/// The name under which a pattern's records stand.
+pub fn owner_of(pattern: &Pattern) -> Name {
+    match pattern.wildcard {
+        true => Name::from_wire(&[b"\x01*", pattern.name.wire()].concat()),
+        false => pattern.name.clone(),
     }
 }
 

@@ -97,9 +97,9 @@ impl Peer {
             let labels = [("dcdn", name.clone()), ("outcome", outcome.to_owned())];
             shared.lookups.get_or_create(&labels).clone()
         };
-        let fast_path = Arc::clone(&shared.live.fast_path);
+        let live = Arc::clone(&shared.live);
         let state = State {
-            cache: Cache::new(Kernel { fast_path, offer }, settings.ri.max_cached as usize),
+            cache: Cache::new(Kernel { live, offer }, settings.ri.max_cached as usize),
             flights: HashMap::new(),
             pending: 0,
             pace: Pace::new(settings.ri.requests_per_second, Instant::now()),

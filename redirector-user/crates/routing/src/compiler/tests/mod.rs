@@ -2,3 +2,4 @@ mod measures;
 mod model;
 mod properties;
 mod rules;
+mod signing;

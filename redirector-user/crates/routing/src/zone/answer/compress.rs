@@ -5,7 +5,7 @@ use foldhash::HashMap;
 use redirector_cdni::base::name::suffixes;
 
 use super::search::Records;
-use crate::zone::model::Data;
+use crate::zone::{chain::Link, model::Data};
 
 const HEADER: usize = 12;
 const TYPE_AND_CLASS: usize = 4;
@@ -24,6 +24,12 @@ pub struct Wire {
 }
 
 impl Wire {
+    /// Ends the authority section with an NSEC record and its signatures.
+    pub fn add_link(&mut self, link: &Link) {
+        self.bytes.extend_from_slice(&link.bytes);
+        self.counts[1] = self.counts[1].saturating_add(link.records);
+    }
+
     /// Appends the records to a question that is `longer_by` bytes longer than the anchor.
     pub fn append(&self, longer_by: usize, out: &mut Vec<u8>) {
         let start = out.len();
@@ -62,13 +68,20 @@ impl<'a> Writer<'a> {
         for set in sets {
             let owns_question = is_asked && set.owner.wire() == self.qname;
             is_asked &= !owns_question;
-            for data in set.data.iter() {
+            let start_record = |writer: &mut Self| {
                 match owns_question {
-                    true => self.push(&(POINTER | HEADER as u16).to_be_bytes()),
-                    false => self.name(set.owner.wire()),
+                    true => writer.push(&(POINTER | HEADER as u16).to_be_bytes()),
+                    false => writer.name(set.owner.wire()),
                 }
+                writer.wire.counts[section] = writer.wire.counts[section].saturating_add(1);
+            };
+            for data in set.data.iter() {
+                start_record(self);
                 self.rest_of_record(set.ttl, data);
-                self.wire.counts[section] = self.wire.counts[section].saturating_add(1);
+            }
+            for signature in set.signatures {
+                start_record(self);
+                signature.write(set.ttl, &mut self.wire.bytes);
             }
         }
     }

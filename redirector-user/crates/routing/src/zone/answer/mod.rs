@@ -7,5 +7,5 @@ mod search;
 
 pub use self::{
     compress::Wire,
-    prepare::{Prepared, prepare},
+    prepare::{ABSENT, Denial, Prepared, prepare},
 };

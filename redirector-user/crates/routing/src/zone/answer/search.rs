@@ -1,6 +1,6 @@
-//! Which records a question gets (RFC 1034 §4.3.2).
+//! Which records a question gets (RFC 1034 §4.3.2, RFC 4035 §3.1).
 
-use std::{borrow::Cow, slice};
+use std::borrow::Cow;
 
 use domain::{
     base::iana::{Rcode, Rtype},
@@ -8,16 +8,22 @@ use domain::{
 };
 use redirector_cdni::base::name::Name;
 
-use crate::zone::model::{Data, Found, Node, Rrset, Zone, Zones, wire_name};
+use crate::zone::{
+    chain::{Chain, Link},
+    model::{Data, Found, Node, Rrset, Zone, Zones, wire_name},
+    signature::Signature,
+};
 
 /// CNAMEs that one reply follows; the resolver goes on from there.
 const MAX_CHAIN: usize = 8;
 const MAX_NAME: usize = 255;
 
-pub struct Search<'a> {
+pub struct Search<'a, 's> {
     pub zones: &'a Zones,
     pub zone: &'a Zone,
-    pub is_steered: &'a dyn Fn(&[u8]) -> bool,
+    pub is_steered: &'s dyn Fn(&[u8]) -> bool,
+    /// Present if the reply is to be signed.
+    pub chain: Option<&'a Chain>,
 }
 
 /// A reply's records, by section.
@@ -26,6 +32,10 @@ pub struct Sections<'a> {
     pub answer: Vec<Records<'a>>,
     pub authority: Vec<Records<'a>>,
     pub additional: Vec<Records<'a>>,
+    /// They follow the other records of the authority section.
+    pub links: Vec<&'a Link>,
+    /// If the question's name must be shown not to exist, the length of its closest encloser.
+    pub encloser: Option<usize>,
     pub is_referral: bool,
     /// The nodes that the search met, from the first.
     pub nodes: Vec<&'a Node>,
@@ -37,15 +47,18 @@ pub struct Records<'a> {
     pub owner: Name,
     pub ttl: u32,
     pub data: Cow<'a, [Data]>,
+    pub signatures: &'a [Signature],
 }
 
-impl<'a> Search<'a> {
+impl<'a> Search<'a, '_> {
     pub fn run(&self, qname: &[u8], qtype: Rtype) -> Sections<'a> {
         let mut sections = Sections {
             rcode: Rcode::NOERROR,
             answer: Vec::new(),
             authority: Vec::new(),
             additional: Vec::new(),
+            links: Vec::new(),
+            encloser: None,
             is_referral: false,
             nodes: Vec::new(),
             is_for_one_name: false,
@@ -56,7 +69,9 @@ impl<'a> Search<'a> {
                 |it: &Records| it.owner == target && matches!(it.data[..], [Data::Cname(_)]);
             let holder = self.zones.holding(target.wire());
             // A steered target is left to a query of its own, which gets its own scope (RFC 7871 §7.2.1).
+            // The proof for a wildcard must end the reply.
             if sections.answer.len() >= MAX_CHAIN
+                || sections.encloser.is_some()
                 || sections.answer.iter().any(is_alias_of)
                 || holder.is_none_or(|holder| holder.apex != self.zone.apex)
                 || (self.is_steered)(target.wire())
@@ -78,7 +93,8 @@ impl<'a> Search<'a> {
             Found::Node(node) => node,
             Found::Nothing => {
                 sections.rcode = Rcode::NXDOMAIN;
-                self.add_soa(sections);
+                let wildcard = self.deny_existence(&name, sections);
+                self.deny_type(wildcard.as_ref().unwrap_or(&name), sections);
                 return None;
             }
             Found::Delegation { cut, nameservers } => {
@@ -86,41 +102,86 @@ impl<'a> Search<'a> {
                 sections
                     .authority
                     .push(Records::new(cut.clone(), nameservers));
+                if let Some(chain) = self.chain {
+                    match self.zone.rrset(cut.wire(), Rtype::DS) {
+                        Some(ds) => sections.authority.push(self.records(cut.clone(), ds)),
+                        None => sections.add_link(chain.at(cut.wire())),
+                    }
+                }
                 self.add_addresses(nameservers, sections);
                 return None;
             }
             Found::Redirection { owner, dname } => {
-                return substitute(name, owner, dname, sections).filter(|_| qtype != Rtype::CNAME);
+                let new = substitute(name, self.records(owner.clone(), dname), sections);
+                return new.filter(|_| qtype != Rtype::CNAME);
             }
         };
         sections.nodes.push(node);
+        let wildcard = self.deny_existence(&name, sections);
+        if qtype == Rtype::RRSIG && node.rrset(Rtype::NSEC).is_some() {
+            sections.answer.extend(node.rrsets.iter().map(|it| Records {
+                data: Cow::Borrowed(&[]),
+                signatures: &it.signatures,
+                ..Records::new(name.clone(), it)
+            }));
+            return None;
+        }
         // RFC 8482 §4.1: ANY gets one set.
         let wanted = match qtype {
-            Rtype::ANY => node.rrsets.first(),
+            Rtype::ANY => node.rrsets.first().filter(|it| it.rtype != Rtype::NSEC),
             _ => node.rrset(qtype),
         };
         if let Some(rrset) = wanted {
-            sections.answer.push(Records::new(name, rrset));
-            self.add_addresses(rrset, sections);
+            sections.answer.push(self.records(name, rrset));
+            if sections.encloser.is_none() {
+                self.add_addresses(rrset, sections);
+            }
             return None;
         }
         let alias = node.rrset(Rtype::CNAME);
         let Some((alias, [Data::Cname(target)])) = alias.map(|it| (it, &it.data[..])) else {
-            self.add_soa(sections);
+            self.deny_type(wildcard.as_ref().unwrap_or(&name), sections);
             return None;
         };
-        sections.answer.push(Records::new(name, alias));
+        sections.answer.push(self.records(name, alias));
         Some(Name::from_wire(target.cname().as_slice()))
     }
 
-    fn add_soa(&self, sections: &mut Sections<'a>) {
-        sections
-            .authority
-            .extend(self.zone.soa().map(|(ttl, soa)| Records {
-                owner: self.zone.apex.clone(),
-                ttl,
-                data: slice::from_ref(soa).into(),
-            }));
+    fn records(&self, owner: Name, rrset: &'a Rrset) -> Records<'a> {
+        Records {
+            signatures: self.chain.map_or(&[], |_| &rrset.signatures),
+            ..Records::new(owner, rrset)
+        }
+    }
+
+    /// In a signed reply, shows that a name does not exist, if so, and gives the wildcard for it.
+    fn deny_existence(&self, name: &Name, sections: &mut Sections<'a>) -> Option<Name> {
+        let chain = self.chain?;
+        let (encloser, _) = self.zones.closest_encloser(self.zone, name.wire())?;
+        if encloser == name.wire() {
+            return None;
+        }
+        match sections.answer.is_empty() {
+            true => sections.encloser = Some(encloser.len()),
+            false => sections.add_link(chain.at(name.wire())),
+        }
+        Some(Name::from_wire(&[b"\x01*", encloser].concat()))
+    }
+
+    /// Adds the SOA, and in a signed reply the NSEC that is at or covers the name.
+    fn deny_type(&self, name: &Name, sections: &mut Sections<'a>) {
+        let apex = &self.zone.apex;
+        if let Some(((ttl, _), soa)) = self
+            .zone
+            .soa()
+            .zip(self.zone.rrset(apex.wire(), Rtype::SOA))
+        {
+            let soa = self.records(apex.clone(), soa);
+            sections.authority.push(Records { ttl, ..soa });
+        }
+        if let Some(chain) = self.chain {
+            sections.add_link(chain.at(name.wire()));
+        }
     }
 
     /// Adds the addresses that the zone holds for the servers that a set names.
@@ -137,8 +198,13 @@ impl<'a> Search<'a> {
         for server in servers {
             for rtype in [Rtype::A, Rtype::AAAA] {
                 let addresses = self.zone.rrset(server.wire(), rtype);
-                let addresses = addresses.or_else(|| self.by_wildcard(&server, rtype));
-                (sections.additional).extend(addresses.map(|it| Records::new(server.clone(), it)));
+                // A signature must not push glue out, and a signed wildcard would need its proof.
+                let is_signed = self.chain.is_some() && !sections.is_referral;
+                sections.additional.extend(match is_signed {
+                    true => addresses.map(|it| self.records(server.clone(), it)),
+                    false => (addresses.or_else(|| self.by_wildcard(&server, rtype)))
+                        .map(|it| Records::new(server.clone(), it)),
+                });
             }
         }
     }
@@ -156,21 +222,17 @@ impl<'a> Search<'a> {
 }
 
 /// Adds a DNAME and the CNAME that it stands for (RFC 6672 §3.2), and gives the new name.
-fn substitute<'a>(
-    name: Name,
-    owner: &Name,
-    dname: &'a Rrset,
-    sections: &mut Sections<'a>,
-) -> Option<Name> {
-    let [Data::Dname(target), ..] = &dname.data[..] else {
+fn substitute<'a>(name: Name, dname: Records<'a>, sections: &mut Sections<'a>) -> Option<Name> {
+    let Cow::Borrowed([Data::Dname(target), ..]) = dname.data else {
         return None;
     };
     sections.is_for_one_name |= sections.answer.is_empty();
-    let is_known = |it: &Records| it.owner == *owner && it.data == dname.data;
+    let kept = &name.wire()[..name.wire().len() - dname.owner.wire().len()];
+    let ttl = dname.ttl;
+    let is_known = |it: &Records| it.owner == dname.owner && it.data == dname.data;
     if !sections.answer.iter().any(is_known) {
-        sections.answer.push(Records::new(owner.clone(), dname));
+        sections.answer.push(dname);
     }
-    let kept = &name.wire()[..name.wire().len() - owner.wire().len()];
     let new = [kept, target.dname().as_slice()].concat();
     if new.len() > MAX_NAME {
         sections.rcode = Rcode::YXDOMAIN;
@@ -179,10 +241,19 @@ fn substitute<'a>(
     let new = Name::from_wire(&new);
     sections.answer.push(Records {
         owner: name,
-        ttl: dname.ttl,
+        ttl,
+        signatures: &[],
         data: vec![Data::Cname(Cname::new(wire_name(&new)))].into(),
     });
     Some(new)
+}
+
+impl<'a> Sections<'a> {
+    fn add_link(&mut self, link: &'a Link) {
+        if self.links.iter().all(|it| it.owner != link.owner) {
+            self.links.push(link);
+        }
+    }
 }
 
 impl<'a> Records<'a> {
@@ -191,6 +262,7 @@ impl<'a> Records<'a> {
             owner,
             ttl: rrset.ttl,
             data: rrset.data[..].into(),
+            signatures: &[],
         }
     }
 }

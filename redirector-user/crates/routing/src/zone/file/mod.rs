@@ -21,7 +21,7 @@ use redirector_cdni::base::{
     text::{self, MAX_DOCUMENT, TextError},
 };
 
-pub(super) use self::data::from_wire;
+pub(crate) use self::data::from_wire;
 use self::{
     entries::{Entries, Entry},
     word::Word,

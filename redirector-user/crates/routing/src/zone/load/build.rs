@@ -10,7 +10,7 @@ use domain::{
     rdata::{Ns, Soa},
 };
 use foldhash::{HashMap, HashSet};
-use redirector_cdni::base::name::{Name, Pattern, PatternMap, suffixes};
+use redirector_cdni::base::name::{Name, Pattern, PatternMap};
 
 use crate::{
     config::{dns, host::Host},
@@ -142,6 +142,7 @@ impl<'a> Builder<'a> {
         let zone = Zone {
             apex: settings.name.clone(),
             expired: false,
+            chain: None,
             nodes: HashMap::from_iter([(settings.name.clone(), Default::default())]),
             negative_soa: Vec::new(),
             records: 0,
@@ -191,15 +192,8 @@ impl<'a> Builder<'a> {
     }
 
     fn insert(&mut self, owner: &Name, ttl: u32, data: Data) -> Result<()> {
-        let nodes = &mut self.zone.nodes;
-        for name in suffixes(owner.wire()).skip(1) {
-            if name.len() < self.zone.apex.wire().len() || nodes.contains_key(name) {
-                break;
-            }
-            nodes.entry(Name::from_wire(name)).or_default();
-        }
         let rtype = data.rtype();
-        let rrsets = &mut nodes.entry(owner.clone()).or_default().rrsets;
+        let rrsets = &mut self.zone.add_name(owner).rrsets;
         let Some(rrset) = rrsets.iter_mut().find(|rrset| rrset.rtype == rtype) else {
             ensure!(
                 rrsets.iter().all(|other| may_coexist(rtype, other.rtype)),
@@ -210,11 +204,7 @@ impl<'a> Builder<'a> {
                 "{owner} has more than {MAX_TYPES} types of records"
             );
             rrsets.reserve_exact(1);
-            rrsets.push(Rrset {
-                rtype,
-                ttl,
-                data: vec![data],
-            });
+            rrsets.push(Rrset::new(rtype, ttl, vec![data]));
             return Ok(());
         };
         let member = |data: &Data| {
@@ -269,10 +259,10 @@ impl<'a> Builder<'a> {
                 .compose(&mut negative_soa);
         }
         let mut warnings = self.warnings.finish();
-        if self.is_signed {
+        if self.is_signed && self.settings.dnssec.is_none() {
             warnings.push(format!(
                 "zone {apex} is signed, but its RRSIG, NSEC and NSEC3 records are not served, so validating resolvers \
-                 will reject it; remove its DS record at the parent, or serve it through dns.backend"
+                 will reject it; give it dnssec with its keys, remove its DS record at the parent, or serve it through dns.backend"
             ));
         }
         Zone {
