@@ -8,20 +8,20 @@ use crate::guest::Guest;
 /// A configuration with these lines, for `v.cdn.example` and `*.w.cdn.example`. Its one dCDN is
 /// read from the file `advertisement`.
 pub fn config(default: &str, lines: &str) -> String {
-    config_with_zone(r#"nameservers = ["ns.example"]"#, default, lines)
+    config_with(r#"nameservers = ["ns.example"]"#, "", default, lines)
 }
 
-/// The same, with this key in its zone.
-pub fn config_with_zone(key: &str, default: &str, lines: &str) -> String {
+/// The same, with these keys in its zone, and more dCDNs.
+pub fn config_with(keys: &str, dcdns: &str, default: &str, lines: &str) -> String {
     format!(
         r#"
         state-dir = "state"
-        zone = [{{ name = "cdn.example", {key} }}]
+        zone = [{{ name = "cdn.example", {keys} }}]
         host = [
             {{ name = "v.cdn.example", dns-default = "{default}" }},
             {{ name = "*.w.cdn.example", dns-default = "{default}" }},
         ]
-        dcdn = [{{ name = "a", fci = {{ file = "advertisement" }} }}]
+        dcdn = [{{ name = "a", fci = {{ file = "advertisement" }} }}, {dcdns}]
         {lines}"#
     )
 }

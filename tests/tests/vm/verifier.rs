@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use redirector_lab::dns::{Client, Query, Record, option, rcode, rtype};
 use redirector_lab::{Build, fci};
+use redirector_routing::keys::NewKey;
 use serde_json::Value;
 
 use crate::agent;
@@ -23,11 +24,13 @@ ns.sub A 192.0.2.81
 ";
 
 /// Each feature's section and line in the configuration.
-const FEATURES: [(&str, &str); 7] = [
+const FEATURES: [(&str, &str); 9] = [
     ("xdp", r#"lookup = "trie""#),
     ("xdp", "route-check = true"),
     ("dns", "rate-limit = { per-second = 100000, slip = 2 }"),
     ("dns", "cookies = {}"),
+    ("zone", r#"dnssec = { keys = "." }"#),
+    ("dcdn", r#"ri = { url = "https://127.0.0.1:1/" }"#),
     ("dns", r#"nsid = "guest""#),
     ("dns", r#"deny = ["203.0.113.0/24"]"#),
     (
@@ -47,6 +50,9 @@ fn verifies_and_answers_on_linux_6_1() -> Result<()> {
     let mut plan = Plan::new(Build::OLDEST_6_1);
     plan.file("advertisement", advertisement());
     plan.file("cdn.zone", STATIC_ZONE);
+    let key = NewKey::generate(&"cdn.example".parse()?, 0)?;
+    plan.file(&format!("{}.key", key.stem), key.public);
+    plan.file(&format!("{}.private", key.stem), key.private);
     for (number, variant) in variants.iter().enumerate() {
         plan.file(&format!("{number}.toml"), variant.config());
     }
@@ -94,6 +100,9 @@ fn ask(guest: &mut Guest, variant: &Variant) -> Result<()> {
         check_steering(client)?;
         check_options(client, variant)?;
         check_zone(client)?;
+        if variant.has("dnssec") {
+            check_proofs(client)?;
+        }
     }
     let denied = v4.source(DENIED.parse::<IpAddr>()?);
     let query = Query::new("v.cdn.example");
@@ -168,6 +177,25 @@ fn check_zone(client: &Client) -> Result<()> {
     Ok(())
 }
 
+fn check_proofs(client: &Client) -> Result<()> {
+    let types = |records: &[Record]| Vec::from_iter(records.iter().map(|it| it.rtype));
+    let reply = client.udp(&Query::new("x.y.w.cdn.example").edns(1232).dnssec_ok())?;
+    ensure!(
+        types(&reply.answers) == [rtype::CNAME, rtype::RRSIG]
+            && types(&reply.authority) == [rtype::NSEC, rtype::RRSIG],
+        "{reply:?}"
+    );
+    let reply = client.udp(&Query::new("t.cdn.example").edns(1232).dnssec_ok())?;
+    let denials = reply.authority.iter().filter(|it| it.rtype == rtype::NSEC);
+    ensure!(
+        denials
+            .map(|it| &it.name)
+            .eq(["cdn.example", "sub.cdn.example"]),
+        "{reply:?}"
+    );
+    Ok(())
+}
+
 fn check_options(client: &Client, variant: &Variant) -> Result<()> {
     let query = Query::new("v.cdn.example")
         .option(option::NSID, [])
@@ -209,18 +237,30 @@ impl Variant {
     }
 
     fn config(&self) -> String {
-        let lines: String = self
-            .0
-            .iter()
-            .map(|(table, line)| format!("{table}.{line}\n"))
-            .collect();
+        let (mut lines, mut zone, mut dcdns) = (String::new(), String::new(), String::new());
+        for (table, line) in self.0 {
+            match *table {
+                "zone" => zone += &format!(", {line}"),
+                // It has no host, so it is never asked.
+                "dcdn" => {
+                    dcdns += &format!("{{ name = 'b', allow.hosts = ['none.example'], {line} }},")
+                }
+                _ => lines += &format!("{table}.{line}\n"),
+            }
+        }
         let [v4, v6] = addresses(0, GUEST);
         let lines = format!(
-            "dns.listen = ['{v4}:53', '[{v6}]:53']
+            "provider-id = 'AS64496:0'
+             dns.listen = ['{v4}:53', '[{v6}]:53']
              xdp.interfaces = ['eth0']
              xdp.mode = 'native'
              {lines}"
         );
-        agent::config_with_zone(r#"file = "cdn.zone""#, "d.example", &lines)
+        agent::config_with(
+            &format!("file = 'cdn.zone'{zone}"),
+            &dcdns,
+            "d.example",
+            &lines,
+        )
     }
 }
