@@ -79,6 +79,14 @@ fn format_1_is_read_and_checked_like_a_peers_input() -> Result<()> {
         in_format(1, json!({ "drained": true, "serial": 1 })),
     )?;
     scene.converge(PULLED, "planted.example")?;
+    let weights = json!({ "all": 0, "hosts": { "a.example": 7 }, "serial": 1 });
+    publish(
+        &scene,
+        "$KV.redirector-state.weight.pushed",
+        in_format(1, weights),
+    )?;
+    scene.converge(PUSHED, Table::DEFAULT_TARGET)?;
+    router.wait_for_log("dCDN pushed has weight 7 for a.example")?;
     let secret = "000102030405060708090a0b0c0d0e0f";
     publish(
         &scene,

@@ -116,3 +116,39 @@ fn pushes_to_all_nodes_at_once_end_with_one_winner() -> Result<()> {
         Ok(())
     })
 }
+
+#[test]
+fn weights_that_two_nodes_set_at_once_both_reach_all() -> Result<()> {
+    let mut scene = Scene::start(1, 3)?;
+    scene.nodes[2].router.stop()?;
+    let commands: [&[&str]; 2] = [
+        &["weight", "pulled", "5"],
+        &["weight", "pulled", "0", "--host", HOST],
+    ];
+    let start = |(node, words): (usize, &&[&str])| {
+        anyhow::Ok(scene.nodes[node].router.command(words)?.spawn()?)
+    };
+    let children: Result<Vec<_>> = commands.iter().enumerate().map(start).collect();
+    for mut child in children? {
+        assert!(child.wait()?.success());
+    }
+    let lags = |status: &serde_json::Value| {
+        let nodes = status["nodes"].as_array()?.iter();
+        Some(Vec::from_iter(
+            nodes.map(|node| node["lagging"] != json!([])),
+        ))
+    };
+    scene.fleet_status(0, |it| (lags(it)? == [false, false, true]).then_some(()))?;
+
+    scene.nodes[2].router.start()?;
+    scene.converge(PULLED, Table::DEFAULT_TARGET)?;
+    scene.fleet_status(0, |it| (lags(it)? == [false; 3]).then_some(()))?;
+    let status = scene.nodes[2].router.run(&["status"])?;
+    assert!(
+        status.contains(&format!("5 for all hosts, 0 for {HOST}")),
+        "{status}"
+    );
+
+    scene.run_until_done(2, &["weight", "pulled", "--reset", "--host", HOST])?;
+    scene.converge(PULLED, "pulled.example")
+}

@@ -85,6 +85,8 @@ fn drive(site: &Site) -> Result<Browser> {
         "performance.getEntriesByType('resource').filter(it => !it.name.startsWith(origin))";
     assert_eq!(browser.eval(foreign)?, json!([]));
 
+    site.router.run(&["weight", "a", "7"])?;
+    browser.wait_for_text("#dcdns li:first-child", "weight set to 7 for all hosts")?;
     site.router.run(&["drain", "a"])?;
     browser.wait_for_text("#dcdns li:first-child .badge", "drained")?;
     browser.click("#explain button")?;

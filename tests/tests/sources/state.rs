@@ -91,6 +91,7 @@ fn format_1_is_still_read() -> Result<()> {
     let tables = [
         dcdn("drained", "push = true") + "priority = 1\n",
         dcdn("mapped", "push = true"),
+        dcdn("weighted", "push = true"),
     ];
     site.serve(&format!(
         "dns.cookies = {{}}\nfleet.nats = ['nats://127.0.0.1:{}']\n{}",
@@ -100,6 +101,10 @@ fn format_1_is_still_read() -> Result<()> {
     assert_eq!(site.target(CLIENT)?, "mapped.example");
     assert_eq!(site.target("198.18.7.0/24")?, DEFAULT);
     assert_eq!(site.source("drained")?["version"], "0123456789abcdef");
+    assert_eq!(
+        site.status()?["dcdns"][2]["set-weights"],
+        serde_json::json!({ "all": 0, "hosts": { "*.live.cdn.example": 7 } })
+    );
     let source = site.source("mapped")?;
     assert_eq!(
         [&source["updated"], &source["checked"]],

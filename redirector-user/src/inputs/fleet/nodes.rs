@@ -48,6 +48,7 @@ impl Fleet {
             let lags = |(name, served): &(&String, &Served)| {
                 wanted.get(*name).is_some_and(|wanted| {
                     served.drained != wanted.drained
+                        || served.weights != wanted.weights
                         || (wanted.version.is_some() && served.version != wanted.version)
                 })
             };

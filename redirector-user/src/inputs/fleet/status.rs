@@ -24,7 +24,7 @@ pub struct Node {
     /// It has missed its reports, so it is stopped or cut off.
     pub silent: bool,
     pub dcdns: BTreeMap<String, Served>,
-    /// The dCDNs of which it serves other than the fleet's version or drain.
+    /// The dCDNs of which it serves other than the fleet's version, drain or weights.
     pub lagging: Vec<String>,
 }
 
@@ -33,6 +33,9 @@ pub struct Node {
 pub struct Served {
     pub version: Option<String>,
     pub drained: bool,
+    /// A digest of those that were set at run time.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub weights: Option<String>,
 }
 
 impl fmt::Display for FleetStatus {
@@ -67,6 +70,7 @@ impl fmt::Display for Served {
             Some(version) => write!(f, "version {version}")?,
             None => write!(f, "no advertisement")?,
         }
+        (self.weights.iter()).try_for_each(|digest| write!(f, ", weights {digest}"))?;
         f.write_str(if self.drained { ", drained" } else { "" })
     }
 }

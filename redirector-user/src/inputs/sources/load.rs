@@ -11,7 +11,7 @@ use redirector_routing::{
 };
 
 use super::{
-    age, drains, geo, guard,
+    age, geo, guard, orders,
     raw::{Label, RawAdvertisement, Source, printable},
     report::Report,
     shared,
@@ -55,7 +55,7 @@ pub fn load(draft: &mut Draft, reports: &Reports, purpose: Purpose) -> anyhow::R
     let config = Arc::clone(&draft.config);
     let store = purpose.store(&config);
     if purpose != Purpose::Check {
-        drains::load(draft, &store, reports);
+        orders::load(draft, &store, reports);
         shared::cookie::load(draft, &store, reports);
     }
     if let Some(fleet) = config.fleet.as_ref().filter(|_| purpose.is_strict()) {

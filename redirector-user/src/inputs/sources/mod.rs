@@ -1,4 +1,4 @@
-//! Where advertisements, drains and geo databases come from.
+//! Where advertisements, drains, weights and geo databases come from.
 //!
 //! [`load`] fills a draft from this machine. [`start`] then runs one task for each source, and each
 //! hands what it gets to its dCDN's `Intake`: directly, or in a fleet by way of `shared`.
@@ -6,13 +6,13 @@
 mod age;
 mod context;
 mod delivery;
-mod drains;
 mod file;
 mod geo;
 mod guard;
 mod intake;
 mod load;
 mod metrics;
+mod orders;
 mod peer;
 mod push;
 mod raw;
@@ -26,19 +26,20 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use anyhow::{Context as _, ensure};
-use redirector_routing::config::Config;
+use anyhow::Context as _;
+use redirector_routing::config::{Config, dcdn::Dcdn};
 
 use self::{
     context::Context,
-    drains::{Drain, Drains},
     guard::GeoLedger,
+    orders::{Drain, Order, Orders},
     supervisor::{Destination, Running},
 };
 pub use self::{
     delivery::Taken,
     geo::read_again as read_geo_again,
     load::{Purpose, load, merge, screen},
+    orders::{WeightChange, Weighted, Weights},
     review::{Decided, Diff, History},
 };
 pub use crate::inputs::fleet::FleetStatus;
@@ -49,7 +50,8 @@ use crate::{
 
 pub struct Sources {
     context: Arc<Context>,
-    drains: Arc<Drains>,
+    drains: Arc<Orders<Drain>>,
+    weights: Arc<Orders<Weights>>,
     geo: Arc<GeoLedger>,
 
     fleet: Option<Arc<Fleet>>,
@@ -71,7 +73,8 @@ pub fn start(live: &Arc<Live>) -> anyhow::Result<Arc<Sources>> {
         tokio::spawn(shared::cookie::follow(fleet.clone(), context.clone()));
     }
     let sources = Arc::new(Sources {
-        drains: Drains::new(&context),
+        drains: Orders::new(&context),
+        weights: Orders::new(&context),
         geo: GeoLedger::open(&context),
 
         fleet,
@@ -97,11 +100,38 @@ pub fn restart_keys(old: &Config, new: &Config) -> Vec<&'static str> {
 impl Sources {
     /// Takes a dCDN out or back, in the whole fleet, and returns once that is stored and live here.
     pub async fn set_drained(&self, name: &str, drained: bool) -> anyhow::Result<()> {
-        let known = self.context.live.current().config.dcdn(name).is_some();
-        ensure!(known, "there is no dCDN {name:?}; `status` lists them");
+        self.dcdn(name)?;
+        let edit = move |drain: &mut Drain| {
+            drain.drained = drained;
+            Ok(())
+        };
+        self.order(&self.drains, name, edit).await
+    }
+
+    /// Sets a weight or takes it back, in the same way.
+    pub async fn set_weight(&self, change: WeightChange) -> anyhow::Result<Weighted> {
+        let (dcdn, live) = (self.dcdn(&change.dcdn)?, &self.context.live);
+        change.check(&live.snapshot())?;
+        let wanted = change.clone();
+        let edit = move |weights: &mut Weights| wanted.make(weights);
+        self.order(&self.weights, &dcdn.name, edit).await?;
+        Ok(change.outcome(&dcdn, &live.snapshot()))
+    }
+
+    fn dcdn(&self, name: &str) -> anyhow::Result<Arc<Dcdn>> {
+        let dcdn = self.context.live.current().config.dcdn(name).cloned();
+        dcdn.with_context(|| format!("there is no dCDN {name:?}; `status` lists them"))
+    }
+
+    async fn order<T: Order>(
+        &self,
+        orders: &Arc<Orders<T>>,
+        name: &str,
+        edit: impl Fn(&mut T) -> anyhow::Result<()> + Send + 'static,
+    ) -> anyhow::Result<()> {
         match &self.fleet {
-            Some(fleet) => shared::drain::set(fleet, &self.drains, name, drained).await,
-            None => self.drains.set(name, Drain { drained, serial: 0 }).await,
+            Some(fleet) => shared::order::edit(fleet, orders, name, edit).await,
+            None => orders.edit(name, edit).await,
         }
     }
 

@@ -130,6 +130,7 @@ impl Sources {
         destination: Option<Destination>,
     ) -> impl Future<Output = ()> + use<> {
         let (fleet, drains) = (self.fleet.clone(), Arc::clone(&self.drains));
+        let weights = Arc::clone(&self.weights);
         async move {
             let advertisements = async {
                 if let Some(destination) = &destination {
@@ -139,12 +140,15 @@ impl Sources {
                     );
                 }
             };
-            let drain = async {
+            let orders = async {
                 if let Some(fleet) = &fleet {
-                    shared::drain::follow(fleet, &drains, &dcdn.name).await;
+                    tokio::join!(
+                        shared::order::follow(fleet, &drains, &dcdn.name),
+                        shared::order::follow(fleet, &weights, &dcdn.name)
+                    );
                 }
             };
-            tokio::join!(advertisements, drain);
+            tokio::join!(advertisements, orders);
         }
     }
 }

@@ -23,7 +23,7 @@ use tokio::{
 
 pub use super::reload::Reloaded;
 use super::{Agent, caller::Caller, state_dir};
-use crate::operate::status::Status;
+use crate::{inputs::sources::WeightChange, operate::status::Status};
 
 const MAX_CONNECTIONS: usize = 64;
 const MAX_REQUEST: u64 = 4096;
@@ -43,6 +43,7 @@ pub enum Request {
         name: String,
         drained: bool,
     },
+    Weight(WeightChange),
     Tail {
         sample: u32,
     },
@@ -77,6 +78,7 @@ impl Request {
                 name,
                 drained: false,
             } => Some(format!("undrain {name}")),
+            Self::Weight(change) => Some(change.to_string()),
             Self::Accept { dcdn } => Some(format!("accept {dcdn}")),
             Self::AcceptGeo => Some("accept --geo".into()),
             Self::Rollback { dcdn, to: None } => Some(format!("rollback {dcdn}")),
@@ -96,6 +98,7 @@ impl Request {
             Self::Tail { .. } => None,
             Self::Reload
             | Self::Drain { .. }
+            | Self::Weight(_)
             | Self::Diff { .. }
             | Self::Accept { .. }
             | Self::AcceptGeo
@@ -242,6 +245,7 @@ async fn answer(request: Request, body: Vec<u8>, agent: &Agent) -> anyhow::Resul
         Request::Drain { name, drained } => {
             to_value(agent.sources.set_drained(&name, drained).await?)?
         }
+        Request::Weight(change) => to_value(agent.sources.set_weight(change).await?)?,
         Request::Diff { dcdn, length } => {
             to_value(agent.sources.diff(&dcdn, length.map(|_| body)).await?)?
         }

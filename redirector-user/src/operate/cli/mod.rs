@@ -10,6 +10,7 @@ mod package_files;
 mod peer;
 mod progress;
 mod review;
+mod weight;
 
 use std::{
     num::NonZeroU32,
@@ -84,6 +85,8 @@ enum Command {
         /// Its name in the configuration
         name: String,
     },
+    /// Set a dCDN's weight for all hosts or for one, also across restarts
+    Weight(weight::Args),
     #[command(flatten)]
     Review(review::Command),
     /// Show live queries, which tcpdump cannot see when XDP answers them
@@ -125,6 +128,7 @@ pub fn run() -> ExitCode {
         Command::Reload(output) => commands::reload(&config, output),
         Command::Drain { name } => commands::drain(&config, name, true),
         Command::Undrain { name } => commands::drain(&config, name, false),
+        Command::Weight(args) => weight::run(&config, args),
         Command::Review(command) => review::run(&config, command),
         Command::Tail {
             sample,

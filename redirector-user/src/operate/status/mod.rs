@@ -11,9 +11,12 @@ use redirector_routing::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::live::{
-    Live,
-    reports::{AsSent, DcdnReports, RouterReports},
+use crate::{
+    inputs::sources::Weights,
+    live::{
+        Live,
+        reports::{AsSent, DcdnReports, RouterReports},
+    },
 };
 
 #[derive(Serialize, Deserialize)]
@@ -61,7 +64,11 @@ pub struct Dcdn {
     pub name: String,
     pub state: State,
     pub priority: u32,
+    /// In force for the hosts that have none of their own.
     pub weight: u32,
+    /// What `redirector weight` has set.
+    #[serde(default, skip_serializing_if = "Weights::is_empty")]
+    pub set_weights: Weights,
     pub drained: bool,
     pub surrogate: bool,
     pub redirect_targets: usize,
@@ -128,7 +135,8 @@ impl Status {
                     () => State::Active,
                 },
                 priority: dcdn.priority,
-                weight: dcdn.weight.get(),
+                weight: state.weights.all.unwrap_or(dcdn.weight.get()),
+                set_weights: Weights::of(&state),
                 drained: state.drained,
                 surrogate: dcdn.surrogate,
                 redirect_targets: state

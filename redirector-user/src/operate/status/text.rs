@@ -7,6 +7,9 @@ use serde::Serialize;
 
 use super::{Dcdn, State, Status, TableSize};
 
+/// The JSON has the rest.
+const MOST_WEIGHTS: usize = 10;
+
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "redirector {}", self.version)?;
@@ -65,6 +68,9 @@ impl fmt::Display for Status {
             if let Some(Reach { offered, won }) = dcdn.coverage {
                 writeln!(f, "{:width$}  offers {offered}; wins {won}", "")?;
             }
+            if !dcdn.set_weights.is_empty() {
+                writeln!(f, "{:width$}  weight set to {}", "", set_weights(dcdn))?;
+            }
             for problem in dcdn.restraints.iter().chain(&dcdn.reports.errors()) {
                 writeln!(f, "{:width$}  {problem}", "")?;
             }
@@ -119,6 +125,16 @@ fn counted(outcomes: &BTreeMap<String, u64>) -> String {
     } else {
         seen.join(", ")
     }
+}
+
+fn set_weights(dcdn: &Dcdn) -> String {
+    let (all, hosts) = (dcdn.set_weights.all, &dcdn.set_weights.hosts);
+    let all = all.map(|weight| format!("{weight} for all hosts"));
+    let shown = hosts.iter().take(MOST_WEIGHTS);
+    let shown = shown.map(|(host, weight)| format!("{weight} for {host}"));
+    let more = hosts.len().saturating_sub(MOST_WEIGHTS);
+    let more = (more > 0).then(|| format!("and {more} more in --json"));
+    Vec::from_iter(all.into_iter().chain(shown).chain(more)).join(", ")
 }
 
 fn source(dcdn: &Dcdn, now: u64) -> String {

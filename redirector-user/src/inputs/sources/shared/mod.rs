@@ -1,12 +1,12 @@
-//! What the nodes of a fleet share: advertisements, drains and the cookie secret.
+//! What the nodes of a fleet share: advertisements, drains, weights and the cookie secret.
 //!
 //! Each change gets a serial above all before it, and counts once JetStream has stored it. A node
 //! takes any record that is ahead of its own, and puts back any of its own that NATS has lost.
 
 mod advertisement;
 pub mod cookie;
-pub mod drain;
 mod lease;
+pub mod order;
 mod ruling;
 pub mod status;
 

@@ -2,11 +2,14 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use super::{Shared, drain};
+use super::{Shared, order};
 use crate::{
     inputs::{
         fleet::{Fleet, FleetStatus, Served},
-        sources::report::Report,
+        sources::{
+            orders::{Drain, Weights},
+            report::Report,
+        },
     },
     live::Live,
 };
@@ -20,6 +23,7 @@ pub async fn announce(fleet: Arc<Fleet>, live: Arc<Live>) {
             let served = Served {
                 version: Report::posted(&live.reports, &dcdn.name).and_then(|it| it.version),
                 drained: state.is_some_and(|state| state.drained),
+                weights: state.and_then(|state| Weights::of(state).digest()),
             };
             (dcdn.name.clone(), served)
         });
@@ -38,8 +42,9 @@ pub async fn gather(
 ) -> anyhow::Result<FleetStatus> {
     let (mut dcdns, mut followers) = (BTreeMap::<_, Served>::new(), BTreeMap::new());
     for dcdn in &live.snapshot().config.dcdns {
-        let drain = drain::watch(fleet, &dcdn.name).current();
-        dcdns.entry(dcdn.name.clone()).or_default().drained = drain.unwrap_or_default().drained;
+        let served = dcdns.entry(dcdn.name.clone()).or_default();
+        served.drained = order::current::<Drain>(fleet, &dcdn.name).drained;
+        served.weights = order::current::<Weights>(fleet, &dcdn.name).digest();
     }
     for shared in shared {
         let (name, entry) = (&shared.intake.name, shared.watch().current());

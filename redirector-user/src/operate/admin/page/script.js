@@ -6,6 +6,7 @@ const TIMEOUT_MS = 10000;
 const WINDOW = 10;
 const MOST_WARNINGS = 100;
 const MOST_PROBLEMS = 5;
+const MOST_WEIGHTS = 5;
 const TONES = { active: 'good', drained: 'quiet', waiting: 'warn', restrained: 'warn', empty: 'warn', unhealthy: 'bad' };
 
 const byId = (id) => document.getElementById(id);
@@ -218,11 +219,19 @@ function reach({ offered, won }) {
   return dotted(family('ipv4', 'IPv4 addresses'), family('ipv6', 'IPv6 addresses')) || 'takes nobody';
 }
 
+function setWeights({ all, hosts }) {
+  const each = Object.entries(hosts).map(([host, weight]) => `${weight} for ${host}`);
+  const more = each.length - MOST_WEIGHTS;
+  const parts = [all !== null && `${all} for all hosts`, ...each.slice(0, MOST_WEIGHTS), more > 0 && `and ${more} more`];
+  return `weight set to ${parts.filter(Boolean).join(', ')}`;
+}
+
 function describe({ source, health, capacity, ...dcdn }, now) {
   return dotted(
     dcdn.surrogate && 'own surrogate',
     `priority ${dcdn.priority}`,
     dcdn.weight !== 1 && `weight ${dcdn.weight}`,
+    dcdn['set-weights'] && setWeights(dcdn['set-weights']),
     source && [source.kind, source.location].filter(Boolean).join(' '),
     source?.updated && `updated ${duration(now - source.updated)} ago`,
     health ? `${health.up} of ${counted(health.up + health.down + health.unchecked, 'target')} up`
