@@ -56,6 +56,9 @@ pub struct Root {
     pub zones: crate::zone::Names,
     pub secrets: Secrets,
     pub nsid: Nsid,
+    /// The [`crate::sticky::CLOCKS`].
+    pub clocks: u32,
+    pub padding: u32,
 }
 
 /// An open-addressed table of [`Slot`]s. A key lies within a fixed number of slots from its home, and
@@ -123,6 +126,10 @@ pub struct Host {
     pub default: u32,
     /// The [`Answer`] for a query type that the target does not have; 0 if it is too long.
     pub nodata: u32,
+    /// A [`crate::patch::Patch`], or 0.
+    pub patch: u32,
+    /// An array of splits by shape, plus a flag. See [`policy`].
+    pub policy: u32,
     pub padding: u32,
 }
 
@@ -140,17 +147,17 @@ pub const WILDCARD: u32 = 1 << 8;
 pub mod cell {
     /// An ECS subnet here says nothing of the client: steer by the packet's source.
     pub const BY_SOURCE: u32 = 1;
-    /// The offset is that of an array of [`super::Share`].
+    /// The offset is that of a lineup: a shape, and then an answer for each position in its splits.
     pub const WEIGHTED: u32 = 2;
     pub const OFFSET: u32 = !(super::BLOCK_ALIGN - 1);
 }
 
-/// The first share whose `below` exceeds a 16-bit random number is drawn.
-#[repr(C)]
-#[derive(Clone, Copy, Pod, Zeroable)]
-pub struct Share {
-    pub below: u32,
-    pub answer: u32,
+/// A split is the offset of an array of bounds. The first that exceeds a 16-bit random number is drawn.
+pub mod policy {
+    /// In [`super::Host::policy`]: steer by the packet's source, with scope 0.
+    pub const NO_ECS: u32 = 1;
+    /// In a split: its array is one of [`crate::sticky::Lot`].
+    pub const STICKY: u32 = 1;
 }
 
 /// One for each dCDN, and one for the default.
@@ -340,4 +347,4 @@ const fn is_split(starts: u64, place: u64, size: u64) -> u64 {
 }
 
 const _: () = assert!(size_of::<Control>() <= NO_RECORDS as usize);
-const _: () = assert!(size_of::<Host>() == 24 && size_of::<Answer>() == 24);
+const _: () = assert!(size_of::<Host>() == 32 && size_of::<Answer>() == 24);

@@ -16,7 +16,9 @@ pub mod ingress;
 pub mod maps;
 pub mod name;
 pub mod outcome;
+pub mod patch;
 pub mod rate_limit;
+pub mod sticky;
 pub mod zone;
 
 #[cfg(target_endian = "big")]

@@ -56,6 +56,10 @@ pub mod feature {
     pub const ZONES: u32 = 512;
     /// Some zone is signed.
     pub const DNSSEC: u32 = 1024;
+    /// A host is sticky, or ignores ECS.
+    pub const POLICIES: u32 = 2048;
+    /// There can be several hosts, and so patches.
+    pub const PATCHES: u32 = 4096;
 }
 
 /// Immediates that the loader replaces. Each saves a load from [`Settings`] wherever it is used.

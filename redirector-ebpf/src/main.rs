@@ -4,6 +4,7 @@
 #![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
 #![allow(unsafe_code, reason = "the whole crate is the BPF boundary")]
 
+mod draw;
 mod events;
 mod frame;
 mod guard;
@@ -11,6 +12,7 @@ mod host;
 mod maps;
 mod offload;
 mod packet;
+mod patch;
 mod query;
 mod reply;
 mod route;

@@ -1,22 +1,22 @@
 //! From host and client to the answer and its scope.
 
-use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_ktime_get_ns};
+use aya_ebpf::helpers::bpf_ktime_get_ns;
 use redirector_common::{
     address::Address,
-    image::{
-        Answer, Entry, Host, Index, MAX_INDEX_DEPTH, MAX_SHARES, Packed, Records, Share, cell,
-    },
+    image::{Answer, Entry, Host, Index, MAX_INDEX_DEPTH, Packed, Records, cell, policy},
     maps::{CacheKey, CacheValue, RouteKey},
     name::{MAX_WORDS, mix},
     outcome::Outcome,
 };
 
 use crate::{
+    draw,
     host::{is_last_word, is_name},
     maps::{self, Table, enabled, feature},
+    patch,
     query::ANY,
     signed,
-    verifier::{end_stage, opaque},
+    verifier::end_stage,
     workspace::{Workspace, option},
 };
 
@@ -28,19 +28,17 @@ pub fn choose(table: Table, work: &mut Workspace) -> Result<&'static Records, Ou
     let host = table.get::<Host>(work.host);
     let mut cell = cell::BY_SOURCE;
     (work.scope, work.prepared) = (0, 0);
-    if work.options & option::SUBNET != 0 {
-        let leaf = locate(table, host.partition, &work.subnet)?;
-        work.scope = leaf.scope().into();
-        cell = *table.element(host.row, leaf.region());
+    let ignores_ecs = enabled(feature::POLICIES) && host.policy & policy::NO_ECS != 0;
+    if work.options & option::SUBNET != 0 && !ignores_ecs {
+        (cell, work.scope) = find(table, host, &work.subnet)?;
     }
     if cell & cell::BY_SOURCE != 0 {
         work.options &= !option::SUBNET;
-        let leaf = locate(table, host.partition, &work.source)?;
-        cell = *table.element(host.row, leaf.region());
+        (cell, _) = find(table, host, &work.source)?;
     }
     let mut block = cell & cell::OFFSET;
     if cell & cell::WEIGHTED != 0 {
-        block = draw(table, block);
+        block = draw::answer(table, work, host, block);
     }
     let mut records = table.get::<Records>(if block == 0 { host.default } else { block });
     work.dcdn_slot = records.answer.dcdn_slot.into();
@@ -58,6 +56,21 @@ pub fn choose(table: Table, work: &mut Workspace) -> Result<&'static Records, Ou
     }
     end_stage(work);
     Ok(records)
+}
+
+/// Gives the host's cell for an address, and its scope.
+#[inline(always)]
+fn find(table: Table, host: &Host, address: &Address) -> Result<(u32, u32), Outcome> {
+    // First, so that its cache miss overlaps those of the index.
+    let clear_from = patch::clear_from(table, host.patch, address);
+    let leaf = locate(table, host.partition, address)?;
+    let shared = (*table.element(host.row, leaf.region()), leaf.scope().into());
+    Ok(match shared {
+        (_, scope) if enabled(feature::PATCHES) && scope < clear_from => {
+            patch::apply(table, host.patch, address, shared)
+        }
+        _ => shared,
+    })
 }
 
 /// Finds an address's leaf in the stride index, or else in the trie.
@@ -83,20 +96,6 @@ pub fn locate(table: Table, partition: u32, address: &Address) -> Result<Entry, 
     }
     let route = maps::route(&RouteKey::new(partition, *address, 128)).ok_or(Outcome::NoEntry)?;
     Ok(route.leaf(table.root.generation))
-}
-
-#[inline(always)]
-fn draw(table: Table, shares: u32) -> u32 {
-    // SAFETY: the helper takes no arguments.
-    let random = unsafe { bpf_get_prandom_u32() } >> 16;
-    for index in 0..MAX_SHARES {
-        let share = table.element::<Share>(shares, index);
-        // Hidden, so that the verifier does not learn a new bound from each round.
-        if opaque(random.wrapping_sub(share.below) as usize) as u32 >> 31 != 0 {
-            return share.answer;
-        }
-    }
-    0
 }
 
 /// Finds a dCDN's answer for this question and client, unless it has expired.

@@ -8,4 +8,5 @@ mod kernel;
 mod peer;
 mod proxy;
 mod server;
+mod sticky;
 mod support;

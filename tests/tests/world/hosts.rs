@@ -1,9 +1,10 @@
-//! Ten thousand hosts, each with its own CNAME, share one set of prefixes.
+//! Ten thousand hosts, each with its own CNAME or prefixes, share one set of prefixes.
 
 use anyhow::{Context, Result};
+use ipnet::IpNet;
 use redirector_lab::{Table, fci};
 
-use crate::{EDGES, GEOFEED, Setup, TABLE, World, asker, data};
+use crate::{EDGES, GEOFEED, MODEL, Setup, TABLE, World, asker, data, subnet_of};
 
 const HOSTS: usize = 10_000;
 
@@ -89,6 +90,50 @@ fn hosts_with_their_own_capabilities_share_the_prefixes() -> Result<()> {
             (expected, scope),
             "{address}"
         );
+    }
+    Ok(())
+}
+
+#[test]
+fn hosts_with_prefixes_of_their_own_share_those_of_the_world() -> Result<()> {
+    let subnets = EDGES.iter().map(|&(address, ..)| subnet_of(address));
+    let public = |it: &IpNet| MODEL.answer(it.addr()).0 != Table::DEFAULT_TARGET;
+    let subnets: Vec<_> = subnets.filter(public).collect();
+    let own = |number: usize| subnets.iter().cycle().skip(number).step_by(97).take(20);
+    let target = |number| format!("h{number}.dcdn.example");
+    let countries = TABLE.by_label().into_iter();
+    let countries =
+        countries.map(|(code, prefixes)| fci::redirect(&Table::target(code)).cidrs(prefixes));
+    let named = |number| {
+        fci::redirect(&target(number))
+            .hosts([host(number)])
+            .cidrs(own(number))
+    };
+    let world = Setup {
+        advertisement: Some(fci::advertisement(countries.chain((0..HOSTS).map(named)))),
+        hosts: (0..HOSTS)
+            .map(|number| (host(number), Table::DEFAULT_TARGET.into()))
+            .collect(),
+        ..Setup::default()
+    }
+    .start()?;
+    assert_eq!(size(&world)?.0, 1);
+
+    world.router.pause()?;
+    let ask = asker(&world.link.client_v4())?;
+    for (number, &(address, country, scope)) in EDGES[..HOSTS].iter().enumerate().step_by(3) {
+        let subnet = *own(number).nth(number % 20).context("too few subnets")?;
+        assert_eq!(ask(&host(number), subnet)?.0, target(number), "{subnet}");
+
+        let answer = ask(&host(number), address.into())?;
+        let around = |length| IpNet::new_assert(address, length).trunc();
+        let is_clear =
+            |length| !own(number).any(|it| around(length).contains(it) || it.contains(&address));
+        if let Some(scope) =
+            (scope..=64).find(|&length| length <= around(0).max_prefix_len() && is_clear(length))
+        {
+            assert_eq!(answer, (country.to_owned(), scope), "{address}");
+        }
     }
     Ok(())
 }

@@ -8,7 +8,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use foldhash::{HashMap, HashSet};
 use redirector_cdni::base::prefix::{Prefix, Range};
 use redirector_common::image::{ACCESS_PARTITION, Entry};
-use redirector_routing::table::{Partition, Route, Service, Table};
+use redirector_routing::table::{Partition, Row, Service, Table};
 
 use super::alignment::{Stretch, align};
 
@@ -148,15 +148,15 @@ impl Numbering {
         }
     }
 
-    /// The id of a DNS route's partition, and the ids of its regions.
-    pub fn of(&self, route: &Route) -> Option<(u32, &[u32])> {
-        let id = *self.ids.get(&route.partition?)?;
+    /// The id of a DNS row's partition, and the ids of its regions.
+    pub fn of(&self, row: &Row) -> Option<(u32, &[u32])> {
+        let id = *self.ids.get(&row.partition?)?;
         Some((id, &self.partitions[&id].regions))
     }
 }
 
 fn dns_partition(table: &Table, host: &redirector_routing::table::Host) -> Option<usize> {
-    table.routes[host.routes[Service::Dns as usize]?].partition
+    table.rows[table.routes[host.routes[Service::Dns as usize]?].row].partition
 }
 
 /// A region gets the id of the old region that it shares the most ranges with.

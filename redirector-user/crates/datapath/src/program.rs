@@ -236,7 +236,17 @@ fn settings(plan: &Plan, network: &Network, image_mask: u32) -> Settings {
         .filter(|device| ingress::is_listed(device, &config.xdp))
         .any(|device| device.mtu > ONE_PAGE_MTU && device.name != "lo");
     let next_slot = config.xdp.chain.as_ref().and_then(|chain| chain.next);
+    let hosts = &plan.table.hosts;
     let features = [
+        (
+            feature::POLICIES,
+            (hosts.iter()).any(|it| it.config.sticky || !it.config.ecs),
+        ),
+        // Not whether there are any now, or an advertisement could call for a new program.
+        (
+            feature::PATCHES,
+            hosts.len() > 1 || hosts.iter().any(|it| it.pattern.wildcard),
+        ),
         (feature::CHAIN, next_slot.is_some()),
         (feature::ACCESS, plan.table.access.is_some()),
         (feature::RATE_LIMIT, plan.rate_limit.is_some()),

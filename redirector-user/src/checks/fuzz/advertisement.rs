@@ -174,8 +174,8 @@ fn check_choice(snapshot: &Snapshot, advertisement: &Advertisement, name: &Name,
     let decision = decide(address);
     let scope = decision.around_client;
     assert!(scope.contains(address));
-    let shares = &decision.choice.shares;
-    assert!(shares.iter().map(|share| share.amount).sum::<u32>() <= SHARES);
+    let shares = decision.choice.shares();
+    assert!(shares.map(|share| share.amount).sum::<u32>() <= SHARES);
     if offered(decision.choice, "bounded").is_some() {
         assert!(ALLOWED.covers(scope) && name.to_string() == "video.cdn.example");
     }
@@ -206,8 +206,8 @@ fn check_choice(snapshot: &Snapshot, advertisement: &Advertisement, name: &Name,
     }
 }
 
-fn offered<'a>(choice: &'a Choice, dcdn: &str) -> Option<&'a Host> {
-    let share = choice.shares.iter().find(|it| it.offer.dcdn.name == dcdn)?;
+fn offered<'a>(choice: Choice<'a>, dcdn: &str) -> Option<&'a Host> {
+    let share = choice.shares().find(|it| it.offer.dcdn.name == dcdn)?;
     match &share.offer.target {
         Target::Dns(host) => Some(host),
         other => panic!("{other:?} is no DNS target"),

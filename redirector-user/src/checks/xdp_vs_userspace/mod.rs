@@ -4,6 +4,8 @@
 
 pub mod frame;
 #[cfg(test)]
+mod policies;
+#[cfg(test)]
 mod query;
 #[cfg(test)]
 mod signed;

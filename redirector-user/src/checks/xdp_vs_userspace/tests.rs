@@ -22,7 +22,7 @@ use super::{
     query::{self, ecs, message, wire},
 };
 
-fn assert_answers(bench: &Bench, rng: &mut Rng, queries: usize) {
+pub fn assert_answers(bench: &Bench, rng: &mut Rng, queries: usize) {
     for _ in 0..queries {
         let mut frame = query::random(rng, &bench.edges).to_frame();
         // Ethernet padding.
@@ -444,14 +444,13 @@ fn a_cached_answer_holds_for_its_name_type_scope_and_lifetime_only() {
         "provider-id = 'AS64496:0'\n[[host]]\nname = '*.cdn.example'\ndns-default = 'd.example'\n\
          [[dcdn]]\nname = 'a'\nri.proxy.http = 'https://a.example/'",
     ));
-    let offer = &bench
+    let offer = bench
         .snapshot
         .table
-        .choices
+        .lineups
         .iter()
-        .find_map(|choice| choice.shares.first())
-        .unwrap()
-        .offer;
+        .find_map(|lineup| lineup.offers.first())
+        .unwrap();
     let name = "v.cdn.example".parse().unwrap();
     let entry = CacheEntry {
         offer,

@@ -19,7 +19,7 @@ use redirector_routing::{
         host::{self, Delegation},
         ri::{Format, ProviderId},
     },
-    table::{self, Decision, Offer, Route, SHARES, Service, Target, location::Wanted, records},
+    table::{self, Decision, Offer, Route, Service, Target, location::Wanted, records},
 };
 
 use super::{
@@ -195,12 +195,11 @@ impl Server {
             }
             Winner::Nobody(said) => Err(obstacle.filter(|_| offers.is_empty()).unwrap_or(said)),
         };
-        let mut amounts = decision.choice.shares.iter().map(|share| share.amount);
         let lifetimes = [
             Some(Duration::from_secs(host.config.ttl.into())),
             (resolution.expires)
                 .map(|at| whole_seconds(at.saturating_duration_since(Instant::now()))),
-            (amounts.any(|amount| (1..SHARES).contains(&amount))).then_some(DRAW_LIFETIME),
+            decision.choice.is_random().then_some(DRAW_LIFETIME),
             outcome.is_err().then_some(REFUSAL_LIFETIME),
         ];
         // What depends on the resolver in spite of a subnet holds for no range of clients.
@@ -308,7 +307,7 @@ fn usable<'a>(
         Refusal::new(code::REDIRECTION_PROTOCOL, reason)
     };
     let Some(drawn) = decision.choice.draw(fastrand::u16(..)) else {
-        if !decision.choice.shares.is_empty() {
+        if !decision.choice.offers.is_empty() {
             let refusal = Refusal::new(code::OUT_OF_CAPACITY, "Out of capacity");
             return (Vec::new(), Some(refusal));
         }

@@ -94,11 +94,7 @@ pub fn respond_limited(
         // Never forwarded either: the backend would take the transfer for one by this host.
         Ok(()) if matches!(query.qtype, Rtype::AXFR | Rtype::IXFR) => Outcome::Refused,
         Ok(()) => {
-            return answer(
-                reply,
-                |choice| choice.draw(query.random as u16).map(|offer| &**offer),
-                out,
-            );
+            return answer(reply, |choice| choice.draw(query.random as u16), out);
         }
     };
     done(reply.empty(without_records, out))
@@ -107,7 +103,7 @@ pub fn respond_limited(
 /// Answers a well-formed question. For a steered name, `pick` selects the offer or the default.
 pub(super) fn answer(
     reply: Reply,
-    pick: impl FnOnce(&Choice) -> Option<&Offer>,
+    pick: impl FnOnce(Choice) -> Option<&Offer>,
     out: &mut Vec<u8>,
 ) -> Response {
     let Reply { snapshot, query } = reply;

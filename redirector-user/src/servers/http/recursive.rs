@@ -13,7 +13,7 @@ use crate::{
 /// The offer that serves, with its redirect if it was asked. No offer stands for the host's default.
 pub async fn resolve<'a>(
     ri: &ri::Client,
-    (choice, drawn): (&'a Choice, &'a Offer),
+    (choice, drawn): (Choice<'a>, &'a Offer),
     request: &Request,
     wanted: Wanted<'_>,
     client: IpAddr,

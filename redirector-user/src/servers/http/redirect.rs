@@ -160,7 +160,7 @@ async fn locate<'a>(
         subnet: None,
     };
     let choice = snapshot.table.decide(route, by_address).choice;
-    let mut offer = choice.draw(fastrand::u16(..)).map(|offer| &**offer);
+    let mut offer = choice.draw(fastrand::u16(..));
     if let Some(drawn) = offer.filter(|offer| offer.target == Target::Recursive) {
         // Boxed, so that other requests do not carry its size.
         let asking = recursive::resolve(ri, (choice, drawn), request, wanted, client.address);

@@ -132,6 +132,15 @@ impl<T: Copy + PartialEq> RangeMap<T> {
         (0..self.starts.len()).map(|position| self.at(position))
     }
 
+    /// The ranges that reach into a span, cut to it.
+    pub fn ranges_within(&self, span: Range) -> impl Iterator<Item = (Range, T)> {
+        let ranges = (self.position(span.first)..self.starts.len()).map(|at| self.at(at));
+        ranges.map_while(move |(range, value)| {
+            let (first, last) = (range.first.max(span.first), range.last.min(span.last));
+            (first <= last).then_some((Range { first, last }, value))
+        })
+    }
+
     /// The start and value of each range that reaches into a span. The first is cut to the span.
     pub fn starts_within(&self, span: Range) -> impl ExactSizeIterator<Item = (u128, T)> {
         let positions = self.position(span.first)..self.position(span.last) + 1;

@@ -14,7 +14,7 @@ use redirector_common::{
     image::{self, Answer, HOST_PROBES, HashTable, MAX_ANSWER, UNIFORM_PARTITION, WILDCARD, cell},
 };
 use redirector_routing::{
-    table::{Alias, Choice, Host, Offer, SHARES, Service, Target, records},
+    table::{Alias, Cell, Host, Offer, Route, Service, Target, records},
     zone::{Signature, alias_name},
 };
 
@@ -22,6 +22,7 @@ use super::{
     encode::{describe, hash_name, words},
     hash_table,
     heap::Heap,
+    policies,
     signed::{Signing, signers_id},
 };
 use crate::{numbering::Numbering, plan::Plan};
@@ -43,6 +44,8 @@ pub fn build(
         numbering,
         rows: HashMap::default(),
         cells: HashMap::default(),
+        patches: HashMap::default(),
+        policies: HashMap::default(),
     };
     let hosts = &plan.table.hosts;
     let is_hidden = |it: &Pattern| !it.wildcard && aliases.address_of(it.name.wire()).is_some();
@@ -86,9 +89,11 @@ struct Builder<'a> {
     heap: &'a mut Heap,
     plan: &'a Plan,
     numbering: &'a Numbering,
-    /// By route.
+    /// By their positions in the table.
     rows: HashMap<(usize, Style<'a>), u32>,
-    /// By choice.
+    patches: HashMap<(usize, Style<'a>), u32>,
+    policies: HashMap<usize, u32>,
+    /// By lineup.
     cells: HashMap<(u32, Style<'a>), u32>,
 }
 
@@ -111,10 +116,16 @@ impl<'a> Builder<'a> {
         if let (Some(route), Some(default)) =
             (host.routes[Service::Dns as usize], &host.config.dns_default)
         {
+            let route = &self.plan.table.routes[route];
             block.row = self.row(route, style);
+            block.patch = route.patch.map_or(0, |it| self.patch(route, it, style));
+            block.policy = *(self.policies.entry(route.policy)).or_insert_with(|| {
+                let table = &self.plan.table;
+                policies::policy(self.heap, table, &table.policies[route.policy])
+            });
             block.partition = self
                 .numbering
-                .of(&self.plan.table.routes[route])
+                .of(&self.plan.table.rows[route.row])
                 .map_or(UNIFORM_PARTITION, |(id, _)| id);
             block.default = self.target(default, style, 0);
         }
@@ -166,59 +177,54 @@ impl<'a> Builder<'a> {
         self.heap.store(&bytes)
     }
 
-    fn row(&mut self, position: usize, style: Style<'a>) -> u32 {
-        if let Some(&row) = self.rows.get(&(position, style)) {
-            return row;
+    fn row(&mut self, route: &Route, style: Style<'a>) -> u32 {
+        if let Some(&block) = self.rows.get(&(route.row, style)) {
+            return block;
         }
-        let route = &self.plan.table.routes[position];
-        let regions = self
-            .numbering
-            .of(route)
-            .map_or(&[0][..], |(_, regions)| regions);
-        let mut row = vec![
-            0u32;
-            regions
-                .iter()
-                .max()
-                .map_or(0, |&highest| highest as usize + 1)
-        ];
-        for (&region, cell) in regions.iter().zip(&route.cells) {
-            row[region as usize] =
-                self.cell(cell.choice, style) | if cell.by_source { cell::BY_SOURCE } else { 0 };
+        let row = &self.plan.table.rows[route.row];
+        let regions = (self.numbering.of(row)).map_or(&[0][..], |(_, regions)| regions);
+        let length = regions.iter().max().map_or(0, |&it| it as usize + 1);
+        let mut cells = vec![0u32; length];
+        for (&region, &cell) in regions.iter().zip(&row.cells) {
+            cells[region as usize] = self.cell(route, cell, style);
         }
-        let row = self.heap.store(bytemuck::cast_slice(&row));
-        self.rows.insert((position, style), row);
-        row
+        let block = self.heap.store(bytemuck::cast_slice(&cells));
+        self.rows.insert((route.row, style), block);
+        block
     }
 
-    fn cell(&mut self, choice: u32, style: Style<'a>) -> u32 {
-        if let Some(&cell) = self.cells.get(&(choice, style)) {
-            return cell;
+    fn patch(&mut self, route: &Route, position: usize, style: Style<'a>) -> u32 {
+        if let Some(&block) = self.patches.get(&(position, style)) {
+            return block;
         }
-        let cell = self.choice(&self.plan.table.choices[choice as usize], style);
-        self.cells.insert((choice, style), cell);
-        cell
+        let patch = &self.plan.table.patches[position];
+        let bytes = policies::patch(patch, |cell| self.cell(route, cell, style));
+        let block = self.heap.store(&bytes);
+        self.patches.insert((position, style), block);
+        block
     }
 
-    fn choice(&mut self, choice: &Choice, style: Style<'a>) -> u32 {
-        let (mut shares, mut below) = (Vec::new(), 0);
-        for share in choice.shares.iter().filter(|share| share.amount > 0) {
-            below += share.amount;
-            shares.push(image::Share {
-                below,
-                answer: self.offer(&share.offer, style),
-            });
+    /// The word is the same for every route that has the cell.
+    fn cell(&mut self, route: &Route, cell: Cell, style: Style<'a>) -> u32 {
+        let flag = if cell.by_source { cell::BY_SOURCE } else { 0 };
+        if let Some(&word) = self.cells.get(&(cell.lineup, style)) {
+            return word | flag;
         }
-        if below < SHARES {
-            shares.push(image::Share {
-                below: SHARES,
-                answer: 0,
-            });
-        }
-        match shares[..] {
-            [only] => only.answer,
-            _ => self.heap.store(bytemuck::cast_slice(&shares)) | cell::WEIGHTED,
-        }
+        let table = &self.plan.table;
+        let lineup = &table.lineups[cell.lineup as usize];
+        let mut answers = lineup.offers.iter().map(|offer| self.offer(offer, style));
+        let word = if table.choice(route, cell).is_random() {
+            let words: Vec<_> = [lineup.shape]
+                .into_iter()
+                .chain(answers)
+                .chain([0])
+                .collect();
+            self.heap.store(bytemuck::cast_slice(&words)) | cell::WEIGHTED
+        } else {
+            answers.next().unwrap_or(0)
+        };
+        self.cells.insert((cell.lineup, style), word);
+        word | flag
     }
 
     fn offer(&mut self, offer: &Offer, style: Style<'a>) -> u32 {

@@ -5,6 +5,7 @@ mod hash_table;
 mod heap;
 mod hosts;
 mod index;
+mod policies;
 mod prepared;
 mod signed;
 mod zones;
@@ -16,6 +17,7 @@ use redirector_common::{
         Entry, HashTable, Index, LISTENER_PROBES, Listener, MAX_SIZE, Nsid, Root, UNIFORM_PARTITION,
     },
     ingress::INGRESS_PROBES,
+    sticky::CLOCKS,
 };
 use redirector_routing::config::xdp::Lookup;
 
@@ -90,6 +92,8 @@ pub fn build(
             it.key.hash(seed)
         })?,
         wildcard_lengths,
+        clocks: heap.store(bytemuck::cast_slice(&CLOCKS)),
+        padding: 0,
         zones: zones.as_ref().map_or(Zeroable::zeroed(), |it| it.names),
         secrets: plan.cookie_secrets.unwrap_or(Zeroable::zeroed()),
         nsid: nsid(

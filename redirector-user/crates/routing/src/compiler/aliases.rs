@@ -23,12 +23,12 @@ struct Targets {
 
 pub fn add(table: &mut Table, zones: &Zones) {
     let is_address = |target: &endpoint::Host| matches!(target, endpoint::Host::Address(_));
-    let mut offers = table.choices.iter().flat_map(|choice| &choice.shares);
+    let mut offers = table.lineups.iter().flat_map(|lineup| &lineup.offers);
     let mut defaults = table
         .hosts
         .iter()
         .filter_map(|host| host.config.dns_default.as_ref());
-    if !offers.any(|it| matches!(&it.offer.target, Target::Dns(target) if is_address(target)))
+    if !offers.any(|it| matches!(&it.target, Target::Dns(target) if is_address(target)))
         && !defaults.any(is_address)
     {
         return;
@@ -78,17 +78,10 @@ pub fn add(table: &mut Table, zones: &Zones) {
 impl Targets {
     fn of(table: &Table, route: &Route) -> Self {
         let mut targets = Self::default();
-        let choices = route
-            .cells
-            .iter()
-            .map(|cell| &table.choices[cell.choice as usize]);
-        for share in choices.flat_map(|choice| &choice.shares) {
-            match &share.offer.target {
+        for offer in table.offers(route) {
+            match &offer.target {
                 Target::Dns(endpoint::Host::Address(address)) => {
-                    targets
-                        .addresses
-                        .entry(*address)
-                        .or_insert(share.offer.slot);
+                    targets.addresses.entry(*address).or_insert(offer.slot);
                 }
                 // A dCDN that is asked may give a name.
                 _ => targets.has_name = true,

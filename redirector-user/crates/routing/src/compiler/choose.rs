@@ -6,21 +6,34 @@ use redirector_cdni::{
 };
 
 use super::{
-    atoms::Atom,
+    atoms::{Atom, Member},
     candidates::{Candidate, Fault, OfferId, RedirectTarget},
     coverage::CoverageId,
     hosts::{Claim, Profile},
     inputs::Restraint,
     model::Model,
 };
-use crate::table::{SHARES, Service, Target};
+use crate::table::{Service, Target};
 
 #[derive(Clone, Copy)]
 pub struct Situation<'m, 'a> {
     pub model: &'m Model<'a>,
     pub profile: &'m Profile<'a>,
     pub atom: &'m Atom,
+    /// The atom for the profile's split lists of claims.
+    pub own: &'m Atom,
     pub service: Service,
+}
+
+/// An offer in a lineup.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Pick {
+    pub offer: OfferId,
+    pub tier: u8,
+    /// The percentage of its share that it keeps.
+    pub keep: u8,
+    /// It has no share, and is for when a recursive offer gives no answer.
+    pub stands_by: bool,
 }
 
 /// A dCDN that can take clients.
@@ -43,65 +56,45 @@ pub enum Loss<'a> {
     Downgrade,
     OtherFamily,
     Drained,
-    NoWeight,
     Fault(Fault),
     Restrained(&'a Restraint),
 }
 
 impl<'m, 'a> Situation<'m, 'a> {
-    /// Fills `shares` with offers and their amounts out of [`SHARES`], by priority.
+    /// Fills `picks` with the offers that share the clients, by priority.
     ///
-    /// Equals share by weight. What a restrained dCDN sheds goes to its equals, or if they are all
-    /// restrained, to the next priority.
-    pub fn choose(self, shares: &mut Vec<(OfferId, u32)>) {
-        self.share(shares, Self::bid);
+    /// What a restrained dCDN sheds goes to its equals, or if they are all restrained, to the next
+    /// priority.
+    pub fn choose(self, picks: &mut Vec<Pick>) {
+        self.pick(picks, Self::bid);
         // A target of the other address family is no worse than such a default.
         let lacks_default = |&dcdn: &u16| !self.reaches(dcdn, self.profile.default_is_ipv4);
-        if shares.is_empty() && self.profile.dcdns.iter().any(lacks_default) {
-            self.share(shares, Self::bid_in_any_family);
+        if picks.is_empty() && self.profile.dcdns.iter().any(lacks_default) {
+            self.pick(picks, Self::bid_in_any_family);
         }
     }
 
-    fn share(
-        self,
-        shares: &mut Vec<(OfferId, u32)>,
-        bid: impl Fn(Self, u16) -> Result<Bid<'a>, Loss<'a>>,
-    ) {
-        let candidates = &self.model.candidates;
-        shares.clear();
-        let (mut left, mut needs_standby) = (u64::from(SHARES), false);
-        let mut tier = Vec::new();
-        for equals in self
-            .profile
-            .standings
-            .chunk_by(|a, b| a.priority == b.priority)
-        {
-            if left == 0 && !needs_standby {
+    fn pick(self, picks: &mut Vec<Pick>, bid: impl Fn(Self, u16) -> Result<Bid<'a>, Loss<'a>>) {
+        let offers = &self.model.candidates.offers;
+        picks.clear();
+        let mut stands_by = false;
+        for equals in self.profile.standings.chunk_by(|a, b| a.tier == b.tier) {
+            let before = picks.len();
+            picks.extend(equals.iter().filter(|it| it.has_weight).filter_map(|it| {
+                let bid = bid(self, it.dcdn).ok()?;
+                Some(Pick {
+                    offer: bid.offer,
+                    tier: it.tier,
+                    keep: bid.restraint.map_or(100, |it| it.keep_percent),
+                    stands_by,
+                })
+            }));
+            let tier = &picks[before..];
+            stands_by |= tier.iter().any(|it| it.keep == 100);
+            let is_advertised = |it: &Pick| offers[it.offer as usize].1 != Target::Recursive;
+            if stands_by && tier.iter().any(is_advertised) {
                 break;
             }
-            tier.clear();
-            tier.extend(equals.iter().filter_map(|standing| {
-                let bid = bid(self, standing.dcdn).ok()?;
-                let keep = u64::from(
-                    bid.restraint
-                        .map_or(100, |restraint| restraint.keep_percent),
-                );
-                Some((bid.offer, keep, keep * u64::from(standing.weight)))
-            }));
-            let Some(most_kept) = tier.iter().map(|&(_, keep, _)| keep).max() else {
-                continue;
-            };
-            let mut amount_left = left * most_kept / 100;
-            let mut weight_left: u64 = tier.iter().map(|&(_, _, weight)| weight).sum();
-            left -= amount_left;
-            for &(offer, _, weight) in &tier {
-                let amount = amount_left * weight / weight_left;
-                shares.push((offer, amount as u32));
-                (amount_left, weight_left) = (amount_left - amount, weight_left - weight);
-            }
-            needs_standby = tier
-                .iter()
-                .all(|&(offer, ..)| candidates.offers[offer as usize].1 == Target::Recursive);
         }
     }
 
@@ -119,7 +112,7 @@ impl<'m, 'a> Situation<'m, 'a> {
                 .claims
                 .iter()
                 .flat_map(|&list| self.covering(list, dcdn));
-            claims.any(|(_, claim)| is_inside(claim.coverage))
+            claims.any(|(member, _)| member.inside_block)
                 || candidate.recursive.is_some() && candidate.advertised().any(is_inside)
         };
         self.atom.in_special_block && !self.profile.dcdns.iter().any(claims_inside)
@@ -150,9 +143,6 @@ impl<'m, 'a> Situation<'m, 'a> {
         let offer = self.offer(dcdn)?;
         if candidate.state.drained {
             return Err(Loss::Drained);
-        }
-        if self.profile.standing(dcdn).is_some_and(|it| it.weight == 0) {
-            return Err(Loss::NoWeight);
         }
         if let Some(fault) = self.model.candidates.faults[offer as usize] {
             return Err(Loss::Fault(fault));
@@ -215,7 +205,7 @@ impl<'m, 'a> Situation<'m, 'a> {
         self.profile.claims.iter().find_map(|&list| {
             let (best, last) = self
                 .covering(list, dcdn)
-                .map(|(order, claim)| (order, claim.target))
+                .map(|(member, claim)| (member.order, claim.target))
                 .max()?;
             let last = &targets[last as usize];
             if !matches!(self.offers(last), (None, Some(_))) {
@@ -224,7 +214,7 @@ impl<'m, 'a> Situation<'m, 'a> {
             // In an exact tie, an object for the other protocol alone leaves this one's alone.
             let tied = self
                 .covering(list, dcdn)
-                .filter(|&(order, _)| order == best)
+                .filter(|(member, _)| member.order == best)
                 .map(|(_, claim)| claim.target);
             let earlier = tied
                 .filter(|&at| !matches!(self.offers(&targets[at as usize]), (None, Some(_))))
@@ -323,16 +313,18 @@ impl<'m, 'a> Situation<'m, 'a> {
                 .any(|&(coverage, values)| self.covers(coverage) && values.iter().any(&wanted))
     }
 
-    /// A dCDN's claims in a list that cover the atom, each with its footprint's order.
-    fn covering(self, list: u32, dcdn: u16) -> impl Iterator<Item = (u8, &'m Claim)> {
+    /// A dCDN's claims in a list that cover the atom, each with the member by which it does.
+    fn covering(self, list: u32, dcdn: u16) -> impl Iterator<Item = (&'m Member, &'m Claim)> {
         let claims = &self.model.hosts.claim_lists[list as usize];
-        self.atom.members.iter().flat_map(move |member| {
+        let is_split = self.model.patches.is_split(list);
+        let atom = if is_split { self.own } else { self.atom };
+        atom.members.iter().flat_map(move |member| {
             let key = (dcdn, member.coverage);
             let from = claims.partition_point(|claim| (claim.dcdn, claim.coverage) < key);
             let equal = claims[from..]
                 .iter()
                 .take_while(move |claim| (claim.dcdn, claim.coverage) == key);
-            equal.map(|claim| (member.order, claim))
+            equal.map(move |claim| (member, claim))
         })
     }
 

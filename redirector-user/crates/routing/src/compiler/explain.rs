@@ -21,8 +21,11 @@ use super::{
     model::{CompileCache, Model},
 };
 use crate::{
-    config::{Config, host::Delegation},
-    table::{Client, SHARES, Service, Share, Table},
+    config::{
+        Config,
+        host::{Delegation, Host},
+    },
+    table::{Choice, Client, SHARES, Service, Share, Table},
     zone::Zones,
 };
 
@@ -50,6 +53,12 @@ pub struct Reasoning {
     pub scope: u8,
     /// As an ECS subnet, this address would give way to the resolver's own.
     pub ecs_ignored: bool,
+    /// The host is sticky, and the client's subnet decides among several.
+    #[serde(default)]
+    pub sticky: bool,
+    /// The host has `ecs = false`, so this is the answer to a resolver at the address.
+    #[serde(default)]
+    pub ecs_off: bool,
     pub dcdns: Vec<Verdict>,
 }
 
@@ -106,19 +115,20 @@ pub fn explain(
                 subnet: Some(bits),
             },
         );
-        let shares = decision
-            .choice
-            .shares
-            .iter()
-            .filter(|share| share.amount > 0);
-        let mut answers: Vec<_> = (shares.clone())
+        let choice = decision.choice;
+        let mut shares: Vec<_> = choice.shares().filter(|share| share.amount > 0).collect();
+        if choice.is_sticky() {
+            let amount = SHARES;
+            shares = Vec::from_iter(choice.draw(0).map(|offer| Share { offer, amount }));
+        }
+        let mut answers: Vec<_> = (shares.iter())
             .map(|share| Answer {
                 target: share.offer.target.describe(service.scheme(), name),
                 dcdn: Some(share.offer.dcdn.name.clone()),
                 percent: Share::percent(share.amount),
             })
             .collect();
-        let left = SHARES - shares.map(|share| share.amount).sum::<u32>();
+        let left = SHARES - shares.iter().map(|share| share.amount).sum::<u32>();
         if left > 0 {
             let target = match service {
                 Service::Dns => host.dns_default.as_ref().map(ToString::to_string),
@@ -134,14 +144,17 @@ pub fn explain(
             model: &model,
             profile,
             atom: &atom,
+            own: &atom,
             service,
         };
         let verdicts = (0..config.dcdns.len() as u16)
-            .map(|dcdn| verdict(situation, dcdn, host.delegation, &answers, bits));
+            .map(|dcdn| verdict(situation, dcdn, host, (choice, &answers), bits));
         Some(Reasoning {
             dcdns: verdicts.collect(),
             answers,
-            scope: if address.is_ipv4() {
+            sticky: choice.is_sticky(),
+            ecs_off: !host.ecs,
+            scope: if address.is_ipv4() && host.ecs {
                 decision.around_client.family_length()
             } else {
                 decision.scope
@@ -163,23 +176,28 @@ pub fn explain(
 fn verdict(
     situation: Situation,
     dcdn: u16,
-    delegation: Delegation,
-    answers: &[Answer],
+    host: &Host,
+    (choice, answers): (Choice, &[Answer]),
     address: u128,
 ) -> Verdict {
-    let config = situation.model.candidates.dcdns[usize::from(dcdn)].config;
+    let candidate = &situation.model.candidates.dcdns[usize::from(dcdn)];
+    let (config, delegation) = (candidate.config, host.delegation);
     let chosen = answers
         .iter()
         .any(|answer| answer.dcdn.as_ref() == Some(&config.name));
-    let standing = situation.profile.standing(dcdn);
-    let eligible = standing.is_some();
-    let (priority, weight) = standing.map_or((0, 0), |it| (it.priority, it.weight));
+    let eligible = situation.profile.dcdns.contains(&dcdn);
+    let (priority, weight) = (
+        host.priority(config),
+        candidate.state.weights.of(config, host),
+    );
+    let share = (choice.shares()).find(|it| it.offer.dcdn.name == config.name && it.amount > 0);
     let reason = match situation.bid(dcdn) {
         _ if delegation == Delegation::Never => "a fallback name is never delegated".into(),
         _ if config.surrogate && delegation == Delegation::Dcdns => {
             "a surrogate serves only uCDNs' hosts".into()
         }
         _ if !eligible => "its allow.hosts does not include this host".into(),
+        Ok(_) if weight == 0 => "its weight for this host is 0".into(),
         Ok(bid) if chosen => {
             let restraint = bid
                 .restraint
@@ -189,7 +207,10 @@ fn verdict(
                 restraint.unwrap_or_default()
             )
         }
-        Ok(_) => format!("its priority, {priority}, loses to a lower one"),
+        Ok(_) => match share.map(|it| Share::percent(it.amount)) {
+            Some(percent) => format!("its share, {percent}%, is of other subnets"),
+            None => format!("its priority, {priority}, loses to a lower one"),
+        },
         Err(Loss::NotCovered) if covers_for_other_hosts(situation, dcdn, address) => {
             "its capability here leaves this host out of redirecting-hosts".into()
         }
@@ -231,7 +252,6 @@ fn describe_loss(loss: Loss, service: Service) -> String {
         Loss::Downgrade => "its http-target is plain HTTP, and the host has keep-https",
         Loss::OtherFamily => "its http-target is an address of another family than the client's",
         Loss::Drained => "it is drained",
-        Loss::NoWeight => "its weight for this host is 0",
         Loss::Fault(Fault::Unhealthy) => "its target is unhealthy",
         Loss::Fault(Fault::Loop) => "its target is a steered name of ours, which would loop",
         Loss::Restrained(restraint) => &restraint.reason,
@@ -273,12 +293,23 @@ impl fmt::Display for Explanation {
             }
             if label == "DNS" {
                 writeln!(f, "  scope /{}", reasoning.scope)?;
-                if reasoning.ecs_ignored {
+                if reasoning.ecs_off {
+                    writeln!(
+                        f,
+                        "  The host ignores ECS: this is for a resolver at this address."
+                    )?;
+                } else if reasoning.ecs_ignored {
                     writeln!(
                         f,
                         "  As an ECS subnet, this address gives way to the resolver's own."
                     )?;
                 }
+            }
+            if reasoning.sticky {
+                writeln!(
+                    f,
+                    "  The host is sticky: this subnet gets the same each time."
+                )?;
             }
             for verdict in &reasoning.dcdns {
                 write!(

@@ -21,6 +21,7 @@ const ALLOWANCE: u64 = 16 << 20;
 
 #[derive(Default)]
 pub struct Group {
+    /// Positions among the bases.
     pub profiles: Vec<u32>,
     /// Sorted, and without [`EVERYONE`].
     pub coverages: Vec<CoverageId>,
@@ -28,7 +29,7 @@ pub struct Group {
 
 pub fn group(model: &Model) -> Vec<Group> {
     let mut alike: BTreeMap<_, Vec<u32>> = BTreeMap::new();
-    for (id, profile) in (0..).zip(model.hosts.profiles.iter()) {
+    for (id, profile) in (0..).zip(model.patches.bases.iter()) {
         alike.entry(coverages(model, profile)).or_default().push(id);
     }
     let groups: Vec<_> = alike

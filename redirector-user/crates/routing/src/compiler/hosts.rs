@@ -47,8 +47,8 @@ pub struct Entry<'a> {
     by_dns: bool,
 }
 
-/// All that the choice for a host depends on. Hosts with one profile share their routes.
-#[derive(PartialEq, Eq, Hash)]
+/// All that a host's lineups depend on. Hosts with one profile share their rows and patches.
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Profile<'a> {
     /// The dCDNs that may have the host, whatever their weights.
     pub dcdns: Vec<u16>,
@@ -61,19 +61,20 @@ pub struct Profile<'a> {
     pub restraints: Vec<(u16, usize)>,
     pub delivery_protocols: &'a [String],
     pub keep_https: bool,
+    pub sticky: bool,
     /// If the `http-default` is an address, whether it is IPv4.
     pub default_is_ipv4: Option<bool>,
     by_dns: bool,
     by_http: bool,
 }
 
-/// A dCDN's priority and weight for a host.
+/// A dCDN's place for a host.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Standing {
     pub dcdn: u16,
-    pub priority: u32,
-    /// 0 turns it off.
-    pub weight: u32,
+    /// How many lower priorities the host has.
+    pub tier: u8,
+    pub has_weight: bool,
 }
 
 /// A RedirectTarget that applies to a host.
@@ -86,10 +87,6 @@ pub struct Claim {
 }
 
 impl Profile<'_> {
-    pub fn standing(&self, dcdn: u16) -> Option<Standing> {
-        self.standings.iter().copied().find(|it| it.dcdn == dcdn)
-    }
-
     pub fn steers(&self, service: Service) -> bool {
         if service == Service::Dns {
             self.by_dns
@@ -330,17 +327,8 @@ impl<'a> Hosts<'a> {
         for entry in &self.entries {
             let eligible = (0..).zip(&candidates.dcdns);
             let eligible = eligible.filter(|(_, candidate)| may_have(candidate.config, entry));
-            let mut standings: Vec<_> = eligible
-                .map(|(dcdn, Candidate { config, state, .. })| Standing {
-                    dcdn,
-                    priority: (entry.config.dcdns.get(&config.name))
-                        .and_then(|it| it.priority)
-                        .unwrap_or(config.priority),
-                    weight: state.weights.of(config, entry.config),
-                })
-                .collect();
-            let dcdns = standings.iter().map(|it| it.dcdn).collect();
-            standings.sort_by_key(|it| it.priority);
+            let dcdns = eligible.clone().map(|(dcdn, _)| dcdn).collect();
+            let standings = standings(eligible, entry.config);
             let mut restraints: Vec<_> = restrained
                 .covering(&entry.pattern)
                 .flatten()
@@ -359,6 +347,7 @@ impl<'a> Hosts<'a> {
                     restraints,
                     delivery_protocols: &entry.config.delivery_protocols,
                     keep_https: entry.config.keep_https,
+                    sticky: entry.config.sticky,
                     default_is_ipv4: (entry.config.http_default.as_ref())
                         .and_then(|url| url.endpoint.host.is_ipv4()),
                     // A uCDN may ask by DNS about any host that it delegates.
@@ -383,4 +372,22 @@ pub fn may_have(dcdn: &Dcdn, entry: &Entry) -> bool {
             .hosts
             .as_ref()
             .is_none_or(|allowed| allowed.iter().any(|pattern| pattern.covers(&entry.pattern)))
+}
+
+fn standings<'c>(
+    dcdns: impl Iterator<Item = (u16, &'c Candidate<'c>)>,
+    host: &Host,
+) -> Vec<Standing> {
+    let mut dcdns: Vec<_> =
+        (dcdns.map(|(dcdn, it)| (host.priority(it.config), dcdn, it))).collect();
+    dcdns.sort_by_key(|&(priority, ..)| priority);
+    let tiers = (0..=u8::MAX).zip(dcdns.chunk_by(|a, b| a.0 == b.0));
+    let standings = tiers.flat_map(|(tier, equals)| {
+        equals.iter().map(move |&(_, dcdn, it)| Standing {
+            dcdn,
+            tier,
+            has_weight: it.state.weights.of(it.config, host) > 0,
+        })
+    });
+    standings.collect()
 }

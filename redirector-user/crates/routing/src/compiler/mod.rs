@@ -2,13 +2,15 @@
 //!
 //! 1. [`resolver`] turns each list of footprints into a [`coverage`]: ranked address ranges.
 //! 2. [`hosts`] gives each host a profile: the dCDNs and capabilities that apply to it.
-//! 3. [`groups`] decides which profiles share a partition.
-//! 4. [`overlay`] cuts the address space into [`atoms`], which no coverage of a group tells apart.
-//! 5. [`choose`] applies the routing rules to each profile and atom.
-//! 6. [`routes`] merges atoms with the same choices into regions.
-//! 7. [`signing`] lists what the hosts could give in signed zones.
+//! 3. [`patches`] sets the small footprints of few hosts apart, so that their profiles share a base.
+//! 4. [`groups`] decides which bases share a partition.
+//! 5. [`overlay`] cuts the address space into [`atoms`], which no coverage of a group tells apart.
+//! 6. [`choose`] applies the routing rules to each base and atom, and to each piece of a patch.
+//! 7. [`routes`] merges atoms with the same lineups into regions.
+//! 8. [`policies`] applies each host's weights.
+//! 9. [`signing`] lists what the hosts could give in signed zones.
 //!
-//! Steps 1 and 4 grow with the number of prefixes, so they take over from a [`CompileCache`] what has not changed.
+//! Steps 1 and 5 grow with the number of prefixes, so they take over from a [`CompileCache`] what has not changed.
 
 mod aliases;
 mod atoms;
@@ -23,6 +25,8 @@ mod inputs;
 mod intern;
 mod model;
 mod overlay;
+mod patches;
+mod policies;
 mod resolver;
 mod routes;
 mod signing;
@@ -65,32 +69,37 @@ pub fn compile(
         routes.add(&group, &overlay)?;
         overlays.push(overlay);
     }
+    let parts = routes.finish(slots)?;
     let hosts = model
         .hosts
         .entries
         .iter()
-        .zip(&model.hosts.profile_of)
-        .map(|(entry, &profile)| table::Host {
+        .zip(parts.of_entry)
+        .map(|(entry, routes)| table::Host {
             pattern: entry.pattern.clone(),
             config: Arc::clone(entry.config),
-            routes: Service::ALL.map(|service| {
-                routes
-                    .of(profile, service)
-                    .filter(|_| entry.steers(service))
-            }),
-            ri_dns_route: routes.of(profile, Service::Dns),
+            routes: Service::ALL
+                .map(|service| routes[service as usize].filter(|_| entry.steers(service))),
+            ri_dns_route: routes[Service::Dns as usize],
             alias_parent: None,
         });
     let hosts = hosts.collect();
-    let (routes, partitions, choices) = routes.finish(slots);
     let mut table = Table {
         aliases: Default::default(),
         signed: Signed::default(),
         hosts,
-        routes,
-        search_trees: partitions.iter().map(|_| Default::default()).collect(),
-        partitions,
-        choices,
+        routes: parts.routes,
+        rows: parts.rows,
+        search_trees: parts
+            .partitions
+            .iter()
+            .map(|_| Default::default())
+            .collect(),
+        partitions: parts.partitions,
+        patches: parts.patches,
+        lineups: parts.lineups,
+        policies: parts.policies,
+        splits: parts.splits,
         access: access_classes(config),
         warnings: zones.warnings.clone(),
         prefix_count: Default::default(),

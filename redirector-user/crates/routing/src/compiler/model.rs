@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{
     candidates::Candidates, coverage::Coverages, downgrades, hosts::Hosts, inputs::Inputs,
-    overlay::Overlay, resolver::Resolutions, warnings::Warnings,
+    overlay::Overlay, patches::Patches, resolver::Resolutions, warnings::Warnings,
 };
 use crate::{config::Config, dnssec::Signed, zone::Zones};
 
@@ -23,6 +23,7 @@ pub struct Model<'a> {
     pub coverages: Coverages,
     pub candidates: Candidates<'a>,
     pub hosts: Hosts<'a>,
+    pub patches: Patches<'a>,
     pub warnings: Warnings,
 }
 
@@ -42,17 +43,19 @@ impl<'a> Model<'a> {
             &mut coverages,
             &mut warnings,
         )?;
-        let hosts = Hosts::new(config, zones, inputs, &candidates, &mut warnings)?;
+        let mut hosts = Hosts::new(config, zones, inputs, &candidates, &mut warnings)?;
         candidates.mark_loops(
             config,
             |name, service| hosts.delegates(zones, name, service),
             &mut warnings,
         );
         downgrades::warn(config, &hosts, &candidates, &mut warnings);
+        let patches = Patches::new(&mut hosts, &coverages);
         Ok(Self {
             coverages,
             candidates,
             hosts,
+            patches,
             warnings,
         })
     }

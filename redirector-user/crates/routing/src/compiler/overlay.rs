@@ -15,7 +15,7 @@ use redirector_cdni::base::{
 
 use super::{
     atoms::{Atom, SPECIAL_BLOCKS},
-    coverage::{Coverage, CoverageId, Coverages, EVERYONE, Rank, UNCOVERED},
+    coverage::{Coverage, CoverageId, Coverages, Rank, UNCOVERED},
     intern::Interner,
 };
 
@@ -47,7 +47,12 @@ impl Overlay {
         let layers = ids.iter().map(|&id| (id, coverages.get(id).clone()));
         let layers: Vec<_> = layers.collect();
         let revised = before.and_then(|before| before.revise(&layers));
-        revised.or_else(|| Self::afresh(&layers)).context(
+        revised.map_or_else(|| Self::of_layers(&layers), Ok)
+    }
+
+    /// `layers` are sorted.
+    pub fn of_layers(layers: &[Layer]) -> anyhow::Result<Self> {
+        Self::afresh(layers).context(
             "too many distinct footprints overlap each other; merge capabilities that have the same target",
         )
     }
@@ -138,6 +143,8 @@ struct Builder<'a> {
     atoms: Interner<Atom>,
     /// Most addresses lie in one coverage or none, and their atoms are found here without hashing.
     simple: Vec<Option<u32>>,
+    /// Comes before the first layer's id, and has the first place in `simple`.
+    nobody: CoverageId,
     overlaps: usize,
 }
 
@@ -152,11 +159,14 @@ struct Change {
 
 impl<'a> Builder<'a> {
     fn new(layers: &'a [Layer], ranges: usize, overlaps: usize) -> Self {
+        let [first, last] = [layers.first(), layers.last()].map(|it| it.map_or(0, |&(id, _)| id));
+        let nobody = first.saturating_sub(1);
         Self {
             layers,
+            nobody,
             map: RangeMap::with_capacity(0, ranges),
             atoms: Interner::default(),
-            simple: vec![None; layers.last().map_or(0, |&(last, _)| last as usize) + 1],
+            simple: vec![None; (last - nobody) as usize + 1],
             overlaps,
         }
     }
@@ -183,8 +193,10 @@ impl<'a> Builder<'a> {
                 self.atoms.id_of(&atom)
             };
             let id = match (&ranks[..], block_length) {
-                ([], None) => *self.simple[EVERYONE as usize].get_or_insert_with(intern),
-                (&[(only, _)], None) => *self.simple[only as usize].get_or_insert_with(intern),
+                ([], None) => *self.simple[0].get_or_insert_with(intern),
+                (&[(only, _)], None) => {
+                    *self.simple[(only - self.nobody) as usize].get_or_insert_with(intern)
+                }
                 _ => intern(),
             };
             self.map.set_from(together[0].start, id);

@@ -12,7 +12,10 @@ use redirector_cdni::{
 };
 
 use super::{DcdnState, Inputs, Restraint, atoms::SPECIAL_BLOCKS};
-use crate::{config::Config, geo::Geo};
+use crate::{
+    config::{Config, host::Override},
+    geo::Geo,
+};
 
 /// A prefix of either family, drawn so that prefixes often nest and touch the special blocks.
 pub fn random_prefix(rng: &mut Rng) -> Prefix {
@@ -105,11 +108,61 @@ impl World {
         }
     }
 
+    /// Gives each dCDN a target for everyone, so that most clients have a choice.
+    pub fn contested(mut self) -> Self {
+        for (name, state) in &mut self.inputs.dcdns {
+            let advertisement = Arc::make_mut(state.advertisement.as_mut().unwrap());
+            advertisement.redirection_modes.clear();
+            (advertisement.redirect_targets)
+                .insert(0, capability(name, None, Footprints::default()));
+        }
+        self
+    }
+
+    /// Gives the hosts random policies, and sets some weights at run time. Most dCDNs become equals.
+    pub fn with_policies(mut self, seed: u64) -> Self {
+        let mut rng = Rng::with_seed(!seed);
+        for (number, host) in self.config.hosts.iter_mut().map(Arc::make_mut).enumerate() {
+            (host.sticky, host.ecs) = (number == 0 || rng.bool(), rng.u8(..4) > 0);
+            for dcdn in &self.config.dcdns {
+                let priority = (rng.u8(..4) > 0).then_some(1);
+                let mut weight = |one_in| (rng.u8(..one_in) == 0).then(|| rng.u32(..4));
+                let own = Override {
+                    priority,
+                    weight: weight(2),
+                };
+                host.dcdns.insert(dcdn.name.clone(), own);
+                let set = &mut self.inputs.dcdn(&dcdn.name).weights;
+                set.all = weight(4);
+                set.hosts
+                    .extend(weight(4).map(|it| (host.name.clone(), it)));
+            }
+        }
+        self
+    }
+
     /// The addresses on both sides of every place where an answer can change, in order.
     pub fn edges(&self) -> Vec<u128> {
         BTreeSet::from_iter(self.prefixes.iter().copied().flat_map(edges))
             .into_iter()
             .collect()
+    }
+}
+
+/// A DNS target below `example`, for one host or for all.
+pub fn capability(
+    target: &str,
+    host: Option<&str>,
+    footprints: Footprints,
+) -> Capability<RedirectTarget> {
+    Capability {
+        index: 0,
+        value: RedirectTarget {
+            redirecting_hosts: host.iter().map(|it| it.parse().unwrap()).collect(),
+            dns_target: Some(format!("{target}.example").parse().unwrap()),
+            http_target: None,
+        },
+        footprints,
     }
 }
 

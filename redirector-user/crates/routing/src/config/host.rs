@@ -12,7 +12,7 @@ use redirector_cdni::base::{
 use serde::Deserialize;
 
 pub use self::{cors::Cors, headers::Headers};
-use super::http::BaseUrl;
+use super::{dcdn::Dcdn, http::BaseUrl};
 
 pub const MAX_HOSTS: usize = 100_000;
 pub const DEFAULT_TTL: u32 = 120;
@@ -72,6 +72,13 @@ pub enum Delegation {
     SurrogatesAndDcdns,
     /// A fallback name, which always gets the default.
     Never,
+}
+
+impl Host {
+    pub fn priority(&self, dcdn: &Dcdn) -> u32 {
+        let own = self.dcdns.get(&dcdn.name).and_then(|it| it.priority);
+        own.unwrap_or(dcdn.priority)
+    }
 }
 
 fn default_ecs() -> bool {

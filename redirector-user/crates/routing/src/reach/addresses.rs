@@ -1,6 +1,10 @@
 //! Counts of addresses, by family.
 
-use std::{fmt, iter::Sum, ops::AddAssign};
+use std::{
+    fmt,
+    iter::Sum,
+    ops::{AddAssign, SubAssign},
+};
 
 use redirector_cdni::base::{
     prefix::{Prefix, Range},
@@ -75,6 +79,27 @@ impl AddAssign for Addresses {
     fn add_assign(&mut self, other: Self) {
         self.ipv4 += other.ipv4;
         self.ipv6 += other.ipv6;
+    }
+}
+
+/// For a set and a part of it.
+impl SubAssign for Addresses {
+    fn sub_assign(&mut self, other: Self) {
+        self.ipv4 -= other.ipv4;
+        self.ipv6 -= other.ipv6;
+    }
+}
+
+impl From<Range> for Addresses {
+    fn from(Range { first, last }: Range) -> Self {
+        let within = |from: u128, to: u128| {
+            (last.min(to).checked_sub(first.max(from))).map_or(0, |span| span + 1)
+        };
+        let (from, to) = (Prefix::IPV4.first(), Prefix::IPV4.last());
+        Self {
+            ipv4: within(from, to) as u64,
+            ipv6: within(0, from - 1) + within(to + 1, u128::MAX),
+        }
     }
 }
 

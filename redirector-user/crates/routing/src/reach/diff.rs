@@ -14,8 +14,8 @@ use redirector_cdni::base::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::addresses::Addresses;
-use crate::table::{Choice, SHARES, Service, Share, Table, Target};
+use super::{addresses::Addresses, tally::Tally};
+use crate::table::{Cell, Choice, Patch, Route, SHARES, Service, Share, Table, Target};
 
 /// What is listed. The totals count everything.
 const MAX_MOVES: usize = 1000;
@@ -65,13 +65,20 @@ pub struct Destination {
 /// A choice in terms that both tables share.
 type Shares<'t> = Vec<(&'t str, &'t Target, u32)>;
 
+/// Two partitions laid over each other.
+struct Cut {
+    /// Each address's position in `pieces`.
+    map: RangeMap<u32>,
+    pieces: Vec<Piece>,
+    moved: Tally,
+}
+
 /// The addresses that lie in one old region and one new.
 #[derive(Default)]
 struct Piece {
     regions: (u32, u32),
     ranges: Vec<Range>,
     size: Addresses,
-    moves: bool,
 }
 
 /// The hosts that have one old route and one new.
@@ -81,68 +88,184 @@ struct Users<'t> {
     services: BTreeSet<usize>,
 }
 
+/// Positions among the distinct choices, before and after.
+type Change = (usize, usize);
+
+/// The addresses of one move: some pieces, as far as the patches leave them.
+#[derive(Default)]
+struct Members {
+    size: Addresses,
+    pieces: Vec<usize>,
+    withdrawn: Vec<Range>,
+    added: Vec<Range>,
+}
+
+/// A range of a piece, in which patches make one change out of another.
+struct Exception {
+    piece: u32,
+    range: Range,
+    shared: Option<Change>,
+    own: Option<Change>,
+}
+
+struct Comparison<'t> {
+    tables: [&'t Table; 2],
+    choices: IndexSet<Shares<'t>>,
+}
+
 pub fn diff(old: &Table, new: &Table) -> Difference {
-    let mut choices = IndexSet::new();
-    let [old_choices, new_choices] = [old, new].map(|table| {
-        let ids = table
-            .choices
-            .iter()
-            .map(|it| choices.insert_full(shares(it)).0);
-        ids.collect::<Vec<_>>()
-    });
-    let users = users(old, new);
-    let (mut pieces, mut found, mut hosts) = (BTreeMap::new(), Vec::new(), BTreeSet::new());
-    for (&(before, after), users) in &users {
-        let (before, after) = (&old.routes[before], &new.routes[after]);
-        let key = (before.partition, after.partition);
-        let cut = || cut([(old, key.0), (new, key.1)]);
-        let mut moves: BTreeMap<_, (Addresses, Vec<usize>)> = BTreeMap::new();
-        for (at, piece) in pieces.entry(key).or_insert_with(cut).iter_mut().enumerate() {
-            let from = old_choices[before.cells[piece.regions.0 as usize].choice as usize];
-            let to = new_choices[after.cells[piece.regions.1 as usize].choice as usize];
-            if from != to {
-                piece.moves = true;
-                let (size, members) = moves.entry((from, to)).or_default();
-                *size += piece.size;
-                members.push(at);
-            }
+    let mut comparison = Comparison {
+        tables: [old, new],
+        choices: IndexSet::new(),
+    };
+    let key = |routes: [Route; 2]| [0, 1].map(|at| [old, new][at].rows[routes[at].row].partition);
+    // Hosts whose patches make no difference move together.
+    let (mut cuts, mut groups) = (BTreeMap::new(), BTreeMap::<_, Users>::new());
+    for ((before, after), users) in users(old, new) {
+        let mut routes = [old.routes[before], new.routes[after]];
+        let [before, after] = key(routes);
+        let cut =
+            (cuts.entry([before, after])).or_insert_with(|| cut([(old, before), (new, after)]));
+        if comparison.exceptions(routes, cut).is_empty() {
+            routes.iter_mut().for_each(|route| route.patch = None);
         }
+        let group = groups.entry(routes).or_default();
+        group.hosts.extend(users.hosts);
+        group.services.extend(users.services);
+    }
+
+    let (mut found, mut hosts, mut move_count) = (Vec::new(), BTreeSet::new(), 0);
+    let keep_largest = |found: &mut Vec<((Change, Members), _, _)>| {
+        found.sort_by_key(|((_, it), ..)| Reverse((it.size.ipv4, it.size.ipv6)));
+        found.truncate(MAX_MOVES);
+    };
+    for (&routes, users) in &groups {
+        let moves = cuts
+            .get_mut(&key(routes))
+            .map(|cut| comparison.moves(routes, cut));
+        let moves = moves.unwrap_or_default();
         if !moves.is_empty() {
             hosts.extend(users.hosts.iter().copied());
         }
-        found.extend(moves.into_iter().map(|it| (it, key, users)));
+        move_count += moves.len();
+        found.extend(moves.into_iter().map(|it| (it, key(routes), users)));
+        if found.len() > 4 * MAX_MOVES {
+            keep_largest(&mut found);
+        }
     }
-
-    found.sort_by_key(|&((_, (size, _)), ..)| Reverse((size.ipv4, size.ipv6)));
-    let listed = found.iter().take(MAX_MOVES);
-    let moves = listed.map(|(((from, to), (addresses, members)), key, users)| {
-        let united = unite(members.iter().map(|&at| &pieces[key][at]));
+    keep_largest(&mut found);
+    let moves = found.iter().map(|(((from, to), members), key, users)| {
+        let united = members.unite(&cuts[key]);
         let protocols = users.services.iter();
         Move {
             protocols: (protocols.map(|&at| ["dns", "http", "https"][at].into())).collect(),
-            from: describe(&choices[*from]),
-            to: describe(&choices[*to]),
-            addresses: *addresses,
+            from: describe(&comparison.choices[*from]),
+            to: describe(&comparison.choices[*to]),
+            addresses: members.size,
             host_count: users.hosts.len(),
             hosts: (users.hosts.iter().take(MAX_HOSTS).map(|&it| it.clone())).collect(),
             prefix_count: prefixes(&united).count(),
             prefixes: prefixes(&united).take(MAX_PREFIXES).collect(),
         }
     });
-    let all = unite(pieces.values().flatten().filter(|piece| piece.moves));
+    let all = cuts.values().flat_map(|cut| cut.moved.ranges(&cut.map));
+    let all = RangeMap::from_ranges(all, 1, 0);
     Difference {
         addresses: Addresses::by_value(&all, 2)[1],
         prefix_count: prefixes(&all).count(),
         host_count: hosts.len(),
-        move_count: found.len(),
+        move_count,
         moves: moves.collect(),
     }
 }
 
-fn shares(choice: &Choice) -> Shares<'_> {
-    let shares = choice.shares.iter().filter(|share| share.amount > 0);
-    let shares = shares.map(|it| (it.offer.dcdn.name.as_str(), &it.offer.target, it.amount));
-    shares.collect()
+impl<'t> Comparison<'t> {
+    /// Also notes in the cut what moves.
+    fn moves(&mut self, routes: [Route; 2], cut: &mut Cut) -> BTreeMap<Change, Members> {
+        let mut moves = BTreeMap::<_, Members>::new();
+        for (at, piece) in cut.pieces.iter().enumerate() {
+            if let Some(change) = self.change(routes, self.cells(routes, piece)) {
+                cut.moved.votes[at] += 1;
+                let members = moves.entry(change).or_default();
+                members.size += piece.size;
+                members.pieces.push(at);
+            }
+        }
+        for Exception {
+            piece,
+            range,
+            shared,
+            own,
+        } in self.exceptions(routes, cut)
+        {
+            if let Some(change) = shared {
+                cut.moved.withdrawn.push((piece, range));
+                let members = moves.entry(change).or_default();
+                members.size -= range.into();
+                members.withdrawn.push(range);
+            }
+            if let Some(change) = own {
+                cut.moved.added.push(range);
+                let members = moves.entry(change).or_default();
+                members.size += range.into();
+                members.added.push(range);
+            }
+        }
+        moves.retain(|_, members| members.size != Addresses::default());
+        moves
+    }
+
+    fn exceptions(&mut self, routes: [Route; 2], cut: &Cut) -> Vec<Exception> {
+        let (none, tables) = (Patch::uniform(None), self.tables);
+        let [old, new] =
+            [0, 1].map(|at| routes[at].patch.map_or(&none, |it| &tables[at].patches[it]));
+        let (both, mut exceptions) = (old.combine(new, |old, new| [old, new]), Vec::new());
+        for (span, own) in both.ranges().filter(|(_, own)| *own != [None; 2]) {
+            for (range, piece) in cut.map.ranges_within(span) {
+                let shared = self.cells(routes, &cut.pieces[piece as usize]);
+                let own = [0, 1].map(|at| own[at].unwrap_or(shared[at]));
+                let [shared, own] = [shared, own].map(|cells| self.change(routes, cells));
+                if shared != own {
+                    exceptions.push(Exception {
+                        piece,
+                        range,
+                        shared,
+                        own,
+                    });
+                }
+            }
+        }
+        exceptions
+    }
+
+    fn cells(&self, routes: [Route; 2], piece: &Piece) -> [Cell; 2] {
+        let regions = <[u32; 2]>::from(piece.regions);
+        [0, 1].map(|at| self.tables[at].rows[routes[at].row].cells[regions[at] as usize])
+    }
+
+    fn change(&mut self, routes: [Route; 2], cells: [Cell; 2]) -> Option<Change> {
+        let [from, to] = [0, 1].map(|at| shares(self.tables[at].choice(&routes[at], cells[at])));
+        (!from.clone().eq(to.clone())).then(|| {
+            [from, to]
+                .map(|it| self.choices.insert_full(it.collect()).0)
+                .into()
+        })
+    }
+}
+
+impl Members {
+    /// 1 in their addresses, and 0 elsewhere.
+    fn unite(&self, cut: &Cut) -> RangeMap<u32> {
+        let shared = self.pieces.iter().flat_map(|&at| &cut.pieces[at].ranges);
+        let united = RangeMap::from_ranges(shared.chain(&self.added).copied(), 1, 0);
+        let kept = RangeMap::from_ranges(self.withdrawn.iter().copied(), 0, 1);
+        united.combine(&kept, u32::min)
+    }
+}
+
+fn shares(choice: Choice<'_>) -> impl Iterator<Item = (&str, &Target, u32)> + Clone {
+    let shares = choice.shares().filter(|share| share.amount > 0);
+    shares.map(|it| (it.offer.dcdn.name.as_str(), &it.offer.target, it.amount))
 }
 
 /// A name that only one table singles out has its wildcard's route in the other.
@@ -163,7 +286,7 @@ fn users<'t>(old: &'t Table, new: &'t Table) -> BTreeMap<(usize, usize), Users<'
     users
 }
 
-fn cut(partitions: [(&Table, Option<usize>); 2]) -> Vec<Piece> {
+fn cut(partitions: [(&Table, Option<usize>); 2]) -> Cut {
     let whole = RangeMap::uniform(0);
     let [old, new] = partitions.map(|(table, at)| at.map_or(&whole, |at| &*table.partitions[at]));
     let mut pairs = IndexSet::with_hasher(foldhash::fast::RandomState::default());
@@ -178,12 +301,11 @@ fn cut(partitions: [(&Table, Option<usize>); 2]) -> Vec<Piece> {
     for (range, at) in map.ranges() {
         pieces[at as usize].ranges.push(range);
     }
-    pieces
-}
-
-/// 1 in the pieces, and 0 elsewhere.
-fn unite<'p>(pieces: impl Iterator<Item = &'p Piece>) -> RangeMap<u32> {
-    RangeMap::from_ranges(pieces.flat_map(|piece| &piece.ranges).copied(), 1, 0)
+    Cut {
+        moved: Tally::new(pieces.len()),
+        map,
+        pieces,
+    }
 }
 
 fn prefixes(united: &RangeMap<u32>) -> impl Iterator<Item = Prefix> {

@@ -3,9 +3,11 @@
 mod addresses;
 mod by_host;
 mod diff;
+mod tally;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::tally::Tally;
 pub use self::{
     addresses::{Addresses, Amount, Family},
     by_host::ByHost,

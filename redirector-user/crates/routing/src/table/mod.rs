@@ -3,6 +3,7 @@
 mod aliases;
 mod choice;
 pub mod location;
+mod policy;
 pub mod records;
 mod search_tree;
 pub mod signed;
@@ -13,13 +14,15 @@ use redirector_cdni::base::{
     endpoint::Scheme,
     name::{Name, Pattern, PatternMap},
     prefix::Prefix,
+    range_map::RangeMap,
 };
-use redirector_common::image::access;
+use redirector_common::{image::access, sticky};
 
 use self::search_tree::SearchTree;
 pub use self::{
     aliases::{Alias, Aliases},
-    choice::{Choice, Offer, SHARES, Share, Target},
+    choice::{Choice, Lineup, Offer, Share, Target},
+    policy::{Policy, SHARES, Split},
     search_tree::Partition,
 };
 use crate::{config, dnssec::Signed};
@@ -30,8 +33,12 @@ pub struct Table {
     pub names: PatternMap<usize>,
     pub hosts: Vec<Host>,
     pub routes: Vec<Route>,
+    pub rows: Vec<Row>,
     pub partitions: Vec<Arc<Partition>>,
-    pub choices: Vec<Choice>,
+    pub patches: Vec<Patch>,
+    pub lineups: Vec<Lineup>,
+    pub policies: Vec<Policy>,
+    pub splits: Vec<Split>,
     pub aliases: Aliases,
     pub signed: Signed,
     /// Source address to its class in [`access`], if there is a deny list or an exempt list.
@@ -66,9 +73,21 @@ pub enum Service {
     Https,
 }
 
-/// Region to choice, shared by the hosts that are steered alike.
-#[derive(Debug, PartialEq, Eq, Hash)]
+/// Address to choice, shared by the hosts that are steered alike.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Route {
+    /// Positions in `rows`, `patches` and `policies`.
+    pub row: usize,
+    pub patch: Option<usize>,
+    pub policy: usize,
+}
+
+/// The cells that a few hosts have in place of their row's.
+pub type Patch = RangeMap<Option<Cell>>;
+
+/// Region to cell.
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct Row {
     /// A position in `partitions`; `None` if there is one cell, for everyone.
     pub partition: Option<usize>,
     pub cells: Vec<Cell>,
@@ -76,8 +95,8 @@ pub struct Route {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Cell {
-    /// A position in `choices`.
-    pub choice: u32,
+    /// A position in `lineups`.
+    pub lineup: u32,
     /// An ECS subnet here is private or unroutable, and says nothing of the client.
     pub by_source: bool,
 }
@@ -92,7 +111,7 @@ pub struct Client {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Decision<'a> {
-    pub choice: &'a Choice,
+    pub choice: Choice<'a>,
     /// The widest prefix with this choice around the address that was steered by.
     pub around_client: Prefix,
     /// The ECS scope as a length in the 128-bit space; 0 without a subnet.
@@ -114,11 +133,22 @@ impl Table {
     }
 
     pub fn decide(&self, route: &Route, client: Client) -> Decision<'_> {
-        let by_subnet = client.subnet.map(|subnet| self.locate(route, subnet));
-        let scope = by_subnet.map_or(0, |(prefix, _)| prefix.length());
-        let by_subnet = by_subnet.filter(|(_, cell)| !cell.by_source);
-        let (around_client, cell) = by_subnet.unwrap_or_else(|| self.locate(route, client.source));
-        let choice = &self.choices[cell.choice as usize];
+        let policy = &self.policies[route.policy];
+        let subnet = client.subnet.filter(|_| policy.ecs);
+        let at_subnet = subnet.map(|subnet| (subnet, self.locate(route, subnet)));
+        let by_subnet = at_subnet.filter(|(_, (_, cell))| !cell.by_source);
+        let (address, (mut around_client, cell)) =
+            by_subnet.unwrap_or_else(|| (client.source, self.locate(route, client.source)));
+        let mut choice = self.choice(route, cell);
+        if policy.sticky && choice.split.is_drawn() {
+            choice.key = Some(sticky::key(address.into()));
+            let length = around_client.length().max(sticky::scope(address.into()));
+            around_client = Prefix::new(address, length);
+        }
+        let scope = match by_subnet {
+            Some(_) => around_client.length(),
+            None => at_subnet.map_or(0, |(_, (prefix, _))| prefix.length()),
+        };
         Decision {
             choice,
             around_client,
@@ -127,23 +157,55 @@ impl Table {
         }
     }
 
+    /// The choice of one of a route's cells, for no client in particular.
+    pub fn choice(&self, route: &Route, cell: Cell) -> Choice<'_> {
+        let Lineup { offers, shape } = &self.lineups[cell.lineup as usize];
+        let split = self.policies[route.policy].splits[*shape as usize];
+        Choice {
+            offers,
+            split: &self.splits[split.expect("each of a route's shapes has a split") as usize],
+            key: None,
+        }
+    }
+
+    /// The offers in a route's row and patch, with repeats.
+    pub fn offers(&self, route: &Route) -> impl Iterator<Item = &Arc<Offer>> + use<'_> {
+        let own = (route.patch.into_iter()).flat_map(|at| self.patches[at].values());
+        let cells = self.rows[route.row].cells.iter().chain(own.flatten());
+        cells.flat_map(|cell| &self.lineups[cell.lineup as usize].offers)
+    }
+
     fn locate(&self, route: &Route, address: u128) -> (Prefix, Cell) {
-        let Some(at) = route.partition else {
-            return (Prefix::ALL, route.cells[0]);
+        let Some(at) = route.patch else {
+            return self.locate_in_row(&self.rows[route.row], address);
+        };
+        let (range, own) = self.patches[at].get(address);
+        let around = range.widest_around(address);
+        if let Some(cell) = own {
+            return (around, cell);
+        }
+        let (shared, cell) = self.locate_in_row(&self.rows[route.row], address);
+        let length = shared.length().max(around.length());
+        (Prefix::new(address, length), cell)
+    }
+
+    fn locate_in_row(&self, row: &Row, address: u128) -> (Prefix, Cell) {
+        let Some(at) = row.partition else {
+            return (Prefix::ALL, row.cells[0]);
         };
         let partition = &self.partitions[at];
         let tree = self.search_trees[at].get_or_init(|| SearchTree::new(partition));
         let (range, region) = partition.at(tree.position(partition, address));
-        (range.widest_around(address), route.cells[region as usize])
+        (range.widest_around(address), row.cells[region as usize])
     }
 
-    /// How many prefixes the partitions flatten to.
+    /// How many prefixes the partitions and the patches flatten to.
     pub fn prefix_count(&self) -> usize {
         *self.prefix_count.get_or_init(|| {
-            self.partitions
-                .iter()
-                .map(|partition| partition.prefixes().count())
-                .sum()
+            let shared = self.partitions.iter().map(|it| it.prefixes().count());
+            let own = self.patches.iter().flat_map(Patch::ranges);
+            let own = own.filter_map(|(range, cell)| cell.map(|_| range.prefixes().count()));
+            shared.chain(own).sum()
         })
     }
 

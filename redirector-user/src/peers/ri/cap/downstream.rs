@@ -123,10 +123,7 @@ fn can_serve(snapshot: &Snapshot, ucdn: &Ucdn) -> bool {
         .map(|&position| &table.hosts[position])
         .flat_map(|host| host.routes.into_iter().chain([host.ri_dns_route]).flatten())
         .collect();
-    let mut cells = routes
-        .into_iter()
-        .flat_map(|route| &table.routes[route].cells);
+    let mut offers = (routes.into_iter()).flat_map(|route| table.offers(&table.routes[route]));
     // A uCDN without `hosts` asks about ours, which have defaults.
-    ucdn.hosts.is_empty()
-        || cells.any(|cell| !table.choices[cell.choice as usize].shares.is_empty())
+    ucdn.hosts.is_empty() || offers.next().is_some()
 }

@@ -90,17 +90,9 @@ impl Client {
         client
     }
 
-    /// The offer that was drawn, then the others by priority, and among equals in a weighted order.
-    pub fn order<'a>(choice: &'a Choice, drawn: &'a Offer) -> Vec<&'a Offer> {
-        let others = choice.shares.iter().map(|share| &*share.offer);
-        let mut others: Vec<_> = others.filter(|&it| !std::ptr::eq(it, drawn)).collect();
-        others.sort_by_cached_key(|Offer { dcdn, .. }| {
-            // An exponential clock for each. Positive floats are ordered as their bits are.
-            let time = (1.0 - fastrand::f64()).ln().abs() / f64::from(dcdn.weight.get());
-            (dcdn.priority, time.to_bits())
-        });
-        others.insert(0, drawn);
-        others
+    /// The order in which to try a choice's offers.
+    pub fn order<'a>(choice: Choice<'a>, drawn: &Offer) -> Vec<&'a Offer> {
+        choice.order(drawn, fastrand::u64(..))
     }
 
     /// Goes through the offers in their order. Each dCDN that is asked gets half of the time that is

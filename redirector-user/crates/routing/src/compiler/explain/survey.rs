@@ -4,16 +4,20 @@
 
 use std::{cell::OnceCell, collections::BTreeMap};
 
+use redirector_cdni::base::prefix::Range;
+
 use crate::{
     compiler::{
+        atoms::Atom,
         choose::Situation,
         groups::{self, Group},
+        hosts::Profile,
         inputs::Inputs,
         model::{CompileCache, Model},
         overlay::Overlay,
     },
     config::Config,
-    reach::{Addresses, ByHost, Counts, Offered, Reach},
+    reach::{Addresses, ByHost, Counts, Offered, Reach, Tally},
     table::Service,
     zone::Zones,
 };
@@ -30,8 +34,13 @@ struct Part<'a> {
     sizes: OnceCell<Vec<Addresses>>,
 }
 
-/// Some atoms of each part.
-type Marks = Vec<Vec<bool>>;
+/// Where the answer to some questions is yes.
+struct Findings {
+    /// By question and part.
+    tallies: Vec<Vec<Tally>>,
+    /// For the first question, by profile.
+    counts: Vec<Counts>,
+}
 
 impl CompileCache {
     /// The inputs must be those that this was compiled from.
@@ -59,81 +68,152 @@ impl<'a> Survey<'a> {
             candidates, hosts, ..
         } = &self.model;
         let dcdn = (candidates.dcdns.iter()).position(|it| it.config.name == name)? as u16;
-        let (mut counts, mut marks) = (vec![Counts::default(); hosts.profiles.len()], self.marks());
-        self.visit(|situation, part, profile, atom| {
+        let findings = self.find(1, |situation, found| {
             if situation.profile.dcdns.contains(&dcdn) && situation.is_offered(dcdn) {
-                counts[profile][situation.service as usize] += self.parts[part].sizes()[atom];
-                marks[part][atom] = true;
+                found.push(0);
             }
         });
         let patterns = hosts.entries.iter().map(|entry| entry.pattern.clone());
         Some(Offered {
-            by_host: ByHost::new(patterns.zip(hosts.profile_of.iter().copied()), counts),
-            total: self.count(&marks),
+            total: self.count(&findings.tallies[0]),
+            by_host: ByHost::new(
+                patterns.zip(hosts.profile_of.iter().copied()),
+                findings.counts,
+            ),
         })
     }
 
     /// By the dCDN's name.
     pub fn reach(&self) -> BTreeMap<String, Reach> {
-        let candidates = &self.model.candidates;
-        let mut offered = vec![self.marks(); candidates.dcdns.len()];
-        let (mut won, mut shares) = (offered.clone(), Vec::new());
-        self.visit(|situation, part, _, atom| {
-            for &dcdn in &situation.profile.dcdns {
-                let mark = &mut offered[usize::from(dcdn)][part][atom];
-                *mark = *mark || situation.is_offered(dcdn);
-            }
-            situation.choose(&mut shares);
-            for &(offer, _) in shares.iter().filter(|&&(_, amount)| amount > 0) {
-                won[candidates.offers[offer as usize].0][part][atom] = true;
-            }
+        let (candidates, mut picks) = (&self.model.candidates, Vec::new());
+        let findings = self.find(2 * candidates.dcdns.len(), |situation, found| {
+            let offered = (situation.profile.dcdns.iter()).filter(|&&it| situation.is_offered(it));
+            found.extend(offered.map(|&dcdn| 2 * usize::from(dcdn)));
+            situation.choose(&mut picks);
+            let won = picks.iter().filter(|it| !it.stands_by);
+            found.extend(won.map(|it| 2 * candidates.offers[it.offer as usize].0 + 1));
         });
-        let marks = offered.iter().zip(&won);
-        let reach = marks.map(|(offered, won)| Reach {
-            offered: self.count(offered),
-            won: self.count(won),
+        let reach = findings.tallies.chunks(2).map(|pair| Reach {
+            offered: self.count(&pair[0]),
+            won: self.count(&pair[1]),
         });
         let names = candidates.dcdns.iter().map(|it| it.config.name.clone());
         names.zip(reach).collect()
     }
 
-    /// Gives each situation with the positions of its part, profile and atom.
-    fn visit(&self, mut visit: impl FnMut(Situation<'_, 'a>, usize, usize, usize)) {
+    /// `ask` lists the numbers of the questions to which the answer is yes in a situation.
+    fn find(
+        &self,
+        questions: usize,
+        mut ask: impl FnMut(Situation<'_, 'a>, &mut Vec<usize>),
+    ) -> Findings {
         let model = &self.model;
-        for (part, Part { group, overlay, .. }) in self.parts.iter().enumerate() {
-            for &id in &group.profiles {
+        let none = self
+            .parts
+            .iter()
+            .map(|it| Tally::new(it.overlay.atoms.len()));
+        let mut findings = Findings {
+            tallies: vec![none.collect(); questions],
+            counts: vec![Counts::default(); model.hosts.profiles.len()],
+        };
+        let mut ask =
+            |profile: &Profile<'a>, service, (atom, own): (&Atom, &Atom), found: &mut Vec<_>| {
+                found.clear();
+                ask(
+                    Situation {
+                        model,
+                        profile,
+                        atom,
+                        own,
+                        service,
+                    },
+                    found,
+                );
+            };
+        let (mut before, mut after) = (Vec::new(), Vec::new());
+        let bases = (self.parts.iter().enumerate())
+            .flat_map(|(at, part)| part.group.profiles.iter().map(move |&id| (at, part, id)));
+        for (at, part, id) in bases {
+            let (base, users) = (
+                &model.patches.bases[id as usize],
+                &model.patches.users[id as usize],
+            );
+            let services = || Service::ALL.into_iter().filter(|&it| base.steers(it));
+            let (atoms, mut counts) = (&part.overlay.atoms, Counts::default());
+            for service in services() {
+                for (position, atom) in atoms.iter().enumerate() {
+                    ask(base, service, (atom, atom), &mut before);
+                    for &question in &before {
+                        findings.tallies[question][at].votes[position] += users.len();
+                    }
+                    if before.contains(&0) {
+                        counts[service as usize] += part.sizes()[position];
+                    }
+                }
+            }
+            for &id in users {
                 let profile = &model.hosts.profiles[id as usize];
-                for service in Service::ALL.into_iter().filter(|&it| profile.steers(it)) {
-                    for (at, atom) in overlay.atoms.iter().enumerate() {
-                        let situation = Situation {
-                            model,
-                            profile,
-                            atom,
-                            service,
-                        };
-                        visit(situation, part, id as usize, at);
+                findings.counts[id as usize] = counts;
+                // It was cut without fault for the table.
+                let cut =
+                    (model.patches).cut((&model.hosts, &model.coverages), profile, part.overlay);
+                let cut = cut.unwrap_or_default();
+                for service in services() {
+                    for &(range, pair) in &cut.pieces {
+                        let (shared, own) = cut.pairs[pair as usize];
+                        let (atom, own) = (&atoms[shared as usize], &cut.atoms[own as usize]);
+                        ask(base, service, (atom, atom), &mut before);
+                        ask(profile, service, (atom, own), &mut after);
+                        findings.patch((at, id, service), (shared, range), &before, &after);
                     }
                 }
             }
         }
+        findings
     }
 
-    fn marks(&self) -> Marks {
-        let none = |part: &Part| vec![false; part.overlay.atoms.len()];
-        self.parts.iter().map(none).collect()
-    }
-
-    fn count(&self, marks: &Marks) -> Addresses {
-        let parts = self.parts.iter().zip(marks);
-        let parts: Vec<_> = parts.filter(|(_, marks)| marks.contains(&true)).collect();
-        if let [(part, marks)] = parts[..] {
-            let sizes = part.sizes().iter().zip(marks);
-            return sizes.filter(|(_, is)| **is).map(|(&size, _)| size).sum();
+    /// `tallies` are by part.
+    fn count(&self, tallies: &[Tally]) -> Addresses {
+        let has_any = |it: &Tally| !it.added.is_empty() || it.votes.iter().any(|&votes| votes > 0);
+        let parts = self.parts.iter().zip(tallies);
+        let parts: Vec<_> = parts.filter(|(_, tally)| has_any(tally)).collect();
+        if let [(part, tally)] = parts[..]
+            && tally.added.is_empty()
+            && tally.holes().is_empty()
+        {
+            let sizes = part.sizes().iter().zip(&tally.votes);
+            return sizes
+                .filter(|(_, votes)| **votes > 0)
+                .map(|(&size, _)| size)
+                .sum();
         }
-        Addresses::in_any(parts.into_iter().flat_map(|(part, marks)| {
-            let ranges = part.overlay.map.ranges();
-            ranges.filter_map(move |(range, atom)| marks[atom as usize].then_some(range))
-        }))
+        Addresses::in_any(
+            (parts.into_iter()).flat_map(|(part, tally)| tally.ranges(&part.overlay.map)),
+        )
+    }
+}
+
+impl Findings {
+    /// Notes where a profile's answers in a piece differ from its base's.
+    fn patch(
+        &mut self,
+        (part, profile, service): (usize, u32, Service),
+        (atom, range): (u32, Range),
+        before: &[usize],
+        after: &[usize],
+    ) {
+        for &question in before.iter().filter(|it| !after.contains(it)) {
+            self.tallies[question][part].withdrawn.push((atom, range));
+        }
+        for &question in after.iter().filter(|it| !before.contains(it)) {
+            self.tallies[question][part].added.push(range);
+        }
+        let count = &mut self.counts[profile as usize][service as usize];
+        match (before.contains(&0), after.contains(&0)) {
+            (true, false) => *count -= Addresses::from(range),
+            (false, true) => *count += Addresses::from(range),
+            _ => {}
+        }
     }
 }
 

@@ -43,8 +43,11 @@ fn answer(table: &Table, name: &Name, source: u128) -> Vec<(String, String, u32)
         return Vec::new();
     };
     let subnet = None;
-    let shares = &table.decide(route, Client { source, subnet }).choice.shares;
-    let shares = shares.iter().filter(|share| share.amount > 0).map(|it| {
+    let shares = table
+        .decide(route, Client { source, subnet })
+        .choice
+        .shares();
+    let shares = shares.filter(|share| share.amount > 0).map(|it| {
         let target = format!("{:?}", it.offer.target);
         (it.offer.dcdn.name.clone(), target, it.amount)
     });

@@ -1,5 +1,6 @@
 mod measures;
 mod model;
+mod policies;
 mod properties;
 mod rules;
 mod signing;

@@ -33,12 +33,30 @@ pub fn expect(world: &World, name: &str, address: u128) -> Expected {
             address,
         })
         .collect();
+    let hosts = world
+        .config
+        .hosts
+        .iter()
+        .filter(|host| host.name.covers(&name));
+    let host = hosts.min_by_key(|host| host.name.wildcard).unwrap();
+    let own = |dcdn: &Dcdn| host.dcdns.get(&dcdn.name).copied().unwrap_or_default();
+    let priority = |dcdn: &Dcdn| own(dcdn).priority.unwrap_or(dcdn.priority);
+    let weight = |dcdn: &Dcdn| {
+        let set = &world.inputs.dcdns[&dcdn.name].weights;
+        match (set.hosts.get(&host.name), own(dcdn).weight, set.all) {
+            (Some(&weight), ..) => weight,
+            (_, _, Some(0)) => 0,
+            (_, Some(weight), _) | (_, _, Some(weight)) => weight,
+            _ => dcdn.weight.get(),
+        }
+    };
     let mut offers: Vec<_> = views
         .iter()
+        .filter(|view| weight(view.dcdn) > 0)
         .filter_map(|view| Some((view.dcdn, view.target(&name)?)))
         .collect();
-    let lowest = offers.iter().map(|(dcdn, _)| dcdn.priority).min();
-    offers.retain(|(dcdn, _)| Some(dcdn.priority) == lowest);
+    let lowest = offers.iter().map(|(dcdn, _)| priority(dcdn)).min();
+    offers.retain(|(dcdn, _)| Some(priority(dcdn)) == lowest);
 
     let block = SPECIAL_BLOCKS.iter().find(|block| block.contains(address));
     let claimed = |block: &Prefix| {
@@ -50,7 +68,7 @@ pub fn expect(world: &World, name: &str, address: u128) -> Expected {
     Expected {
         offers: offers
             .into_iter()
-            .map(|(dcdn, target)| (dcdn.name.clone(), target, dcdn.weight.get()))
+            .map(|(dcdn, target)| (dcdn.name.clone(), target, weight(dcdn)))
             .collect(),
         by_source: block.is_some_and(|block| !claimed(block)),
     }

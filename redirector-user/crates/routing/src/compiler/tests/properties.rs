@@ -17,14 +17,25 @@ use crate::{
 #[test]
 fn one_host_gets_the_models_choice_and_the_widest_scope() {
     for seed in 0..150 {
-        check(seed, false);
+        check(&World::random(seed, 0, false, ""), seed, false);
     }
 }
 
 #[test]
 fn hosts_that_share_prefixes_get_the_models_choice_and_never_too_wide_a_scope() {
     for seed in 1000..1040 {
-        check(seed, true);
+        check(&World::random(seed, 0, true, ""), seed, true);
+    }
+}
+
+#[test]
+fn hosts_with_their_own_weights_and_priorities_get_the_models_choice() {
+    for seed in 2000..2030 {
+        let mut world = World::random(seed, 0, true, "").with_policies(seed);
+        for host in world.config.hosts.iter_mut().map(Arc::make_mut) {
+            (host.sticky, host.ecs) = (false, true);
+        }
+        check(&world, seed, true);
     }
 }
 
@@ -54,8 +65,9 @@ fn a_memo_never_changes_the_table() {
             (table, cache) = compile_world(&world, &cache);
             let (fresh, _) = compile_world(&world, &CompileCache::default());
             let content = |table: Table| {
-                let choices = format!("{:?}", table.choices);
-                (table.partitions, table.routes, choices, table.warnings)
+                let choices = format!("{:?}", (table.lineups, table.policies, table.splits));
+                let routes = (table.routes, table.rows, table.patches);
+                (table.partitions, routes, choices, table.warnings)
             };
             assert!(
                 content(table) == content(fresh),
@@ -65,7 +77,7 @@ fn a_memo_never_changes_the_table() {
     }
 }
 
-fn compile_world(
+pub fn compile_world(
     World { config, inputs, .. }: &World,
     cache: &CompileCache,
 ) -> (Table, CompileCache) {
@@ -73,9 +85,8 @@ fn compile_world(
     compile(config, &zones, inputs, &Slots::new(), cache).unwrap()
 }
 
-fn check(seed: u64, many_hosts: bool) {
-    let world = World::random(seed, 0, many_hosts, "");
-    let (table, _) = compile_world(&world, &CompileCache::default());
+fn check(world: &World, seed: u64, many_hosts: bool) {
+    let (table, _) = compile_world(world, &CompileCache::default());
     let edges = world.edges();
     for name in names().iter().take(if many_hosts { usize::MAX } else { 1 }) {
         let (_, route) = table
@@ -83,7 +94,7 @@ fn check(seed: u64, many_hosts: bool) {
             .unwrap();
         let expected: Vec<_> = edges
             .iter()
-            .map(|&address| expect(&world, name, address))
+            .map(|&address| expect(world, name, address))
             .collect();
         let is_uniform = expected.iter().all(|it| it.offers == expected[0].offers);
         // The answer changes only between edges, so they stand for every address.
@@ -102,8 +113,8 @@ fn check(seed: u64, many_hosts: bool) {
                 },
             );
             let weights: u32 = own.offers.iter().map(|offer| offer.2).sum();
-            assert_eq!(decision.choice.shares.len(), own.offers.len(), "{case}");
-            for (share, (dcdn, target, weight)) in decision.choice.shares.iter().zip(&own.offers) {
+            assert_eq!(decision.choice.offers.len(), own.offers.len(), "{case}");
+            for (share, (dcdn, target, weight)) in decision.choice.shares().zip(&own.offers) {
                 assert_eq!(
                     (&share.offer.dcdn.name, &share.offer.target),
                     (dcdn, &Target::Dns(target.parse().unwrap())),
@@ -114,7 +125,8 @@ fn check(seed: u64, many_hosts: bool) {
                     "{case}"
                 );
             }
-            if is_uniform {
+            // A patch may hide all that its row tells apart.
+            if is_uniform && route.patch.is_none() {
                 assert_eq!(decision.scope, 0, "{case}");
                 continue;
             }

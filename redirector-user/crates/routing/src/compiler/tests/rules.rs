@@ -19,16 +19,16 @@ use crate::{
     zone::Zones,
 };
 
-const HOST: &str = "[[host]]\nname = 'v.cdn.example'\ndns-default = 'd.example'\nhttp-default = 'https://d.example'\n";
+pub const HOST: &str = "[[host]]\nname = 'v.cdn.example'\ndns-default = 'd.example'\nhttp-default = 'https://d.example'\n";
 
-struct Case {
+pub struct Case {
     config: Config,
-    inputs: Inputs,
+    pub inputs: Inputs,
 }
 
 impl Case {
     /// Each dCDN is its keys and its capabilities; they are named a, b, c.
-    fn new(hosts: &str, dcdns: &[(&str, Vec<Value>)]) -> Self {
+    pub fn new(hosts: &str, dcdns: &[(&str, Vec<Value>)]) -> Self {
         let (mut text, mut inputs) = (hosts.to_owned(), Inputs::default());
         for (name, (keys, capabilities)) in ["a", "b", "c"].into_iter().zip(dcdns) {
             text += &format!("[[dcdn]]\nname = '{name}'\nfci.file = 'f'\n{keys}\n");
@@ -42,12 +42,12 @@ impl Case {
         }
     }
 
-    fn compile(&self) -> anyhow::Result<Table> {
+    pub fn compile(&self) -> anyhow::Result<Table> {
         let (zones, cache) = (Zones::load(&self.config)?, CompileCache::default());
         Ok(compile(&self.config, &zones, &self.inputs, &Slots::new(), &cache)?.0)
     }
 
-    fn explain(&self, name: &str, address: &str) -> String {
+    pub fn explain(&self, name: &str, address: &str) -> String {
         let (zones, table) = (Zones::load(&self.config).unwrap(), self.compile().unwrap());
         explain(
             &self.config,
@@ -62,18 +62,18 @@ impl Case {
     }
 }
 
-fn target(host: &str, prefixes: &[&str]) -> Value {
+pub fn target(host: &str, prefixes: &[&str]) -> Value {
     capability(json!({ "dns-target": { "host": host } }), prefixes)
 }
 
-fn capability(value: Value, prefixes: &[&str]) -> Value {
+pub fn capability(value: Value, prefixes: &[&str]) -> Value {
     let footprints = (!prefixes.is_empty())
         .then(|| json!([{ "footprint-type": "ipv4cidr", "footprint-value": prefixes }]));
     json!({ "capability-type": "FCI.RedirectTarget", "capability-value": value, "footprints": footprints })
 }
 
 /// The targets with their percentages, and the scope, for a resolver in 198.18.0.0/24.
-fn ask(table: &Table, service: Service, name: &str, subnet: &str) -> String {
+pub fn ask(table: &Table, service: Service, name: &str, subnet: &str) -> String {
     let (_, route) = table
         .host(name.parse::<Name>().unwrap().wire(), service)
         .unwrap();
@@ -82,7 +82,7 @@ fn ask(table: &Table, service: Service, name: &str, subnet: &str) -> String {
         subnet: Some(subnet.parse::<Prefix>().unwrap().first()),
     };
     let decision = table.decide(route, client);
-    let shares = decision.choice.shares.iter().map(|share| {
+    let shares = decision.choice.shares().map(|share| {
         let target = match &share.offer.target {
             Target::Dns(host) => host.to_string(),
             Target::Http(target) => target.host.to_string(),
@@ -338,7 +338,7 @@ fn hosts_with_footprints_of_their_own_do_not_each_copy_a_large_table() {
         ask(&table, Service::Dns, &host(7), "198.18.7.0"),
         "t7.example 100% /24"
     );
-    assert_eq!(ask(&table, Service::Dns, &host(8), "198.18.7.0"), "/24");
+    assert_eq!(ask(&table, Service::Dns, &host(8), "198.18.7.0"), "/21");
     assert_eq!(
         ask(&table, Service::Dns, &host(8), "20.0.2.0"),
         "all.example 100% /24"

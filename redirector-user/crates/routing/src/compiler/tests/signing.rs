@@ -95,10 +95,9 @@ fn every_answer_is_signed_beforehand_so_a_failover_signs_nothing() {
             assert!(Arc::ptr_eq(zone(&table).served(), zone(&first).served()));
             for host in &table.hosts {
                 let routes = host.routes[Service::Dns as usize].map(|it| &table.routes[it]);
-                let cells = routes.into_iter().flat_map(|route| &route.cells);
-                for share in cells.flat_map(|cell| &table.choices[cell.choice as usize].shares) {
+                for offer in routes.into_iter().flat_map(|route| table.offers(route)) {
                     let (_, signed) = table.signed.host(&host.pattern).unwrap();
-                    if let Target::Dns(target) = &share.offer.target {
+                    if let Target::Dns(target) = &offer.target {
                         assert!(signed.answer(target).is_some(), "seed {seed}: {target}");
                     }
                 }
