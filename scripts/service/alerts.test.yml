@@ -180,6 +180,25 @@ tests:
           - exp_labels: {severity: critical, zone: gone}
             exp_annotations: {summary: "gone has no current copy, so its static names fail. Run redirector status."}
 
+  # The tests' clock starts at 0, so these are in 5 days and in 4.
+  - interval: 1m
+    input_series:
+      - {series: 'redirector_dnssec_expiry_time_seconds{zone="good"}', values: 432000x30}
+      - {series: 'redirector_dnssec_expiry_time_seconds{zone="bad"}', values: 345600x30}
+      - {series: 'redirector_dnssec_keys_refused{zone="good"}', values: 1x5 0x25}
+      - {series: 'redirector_dnssec_keys_refused{zone="bad"}', values: 1x30}
+    alert_rule_test:
+      - alertname: RedirectorSignaturesExpiring
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, zone: bad}
+            exp_annotations: {summary: "The signatures of bad are not being renewed. Run redirector status, and check the clock."}
+      - alertname: RedirectorKeysRefused
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, zone: bad}
+            exp_annotations: {summary: "The key files of bad cannot be used, and a restart may fail. Run redirector status."}
+
   - interval: 1m
     input_series:
       - {series: 'redirector_geo_guard{instance="bad", state="held"}', values: 1x30}

@@ -69,6 +69,21 @@ groups:
         annotations:
           summary: "{{ $labels.zone }} has no current copy, so its static names fail. Run redirector status."
 
+      # Renewal comes 5 days before the end.
+      - alert: RedirectorSignaturesExpiring
+        expr: redirector_dnssec_expiry_time_seconds - time() < 4 * 86400
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The signatures of {{ $labels.zone }} are not being renewed. Run redirector status, and check the clock."
+
+      - alert: RedirectorKeysRefused
+        expr: redirector_dnssec_keys_refused == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The key files of {{ $labels.zone }} cannot be used, and a restart may fail. Run redirector status."
+
       # An update holds the old routes and the new for a moment.
       - alert: RedirectorTrieFilling
         expr: redirector_xdp_trie_entries / redirector_xdp_trie_capacity > 0.5

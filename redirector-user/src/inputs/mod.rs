@@ -1,8 +1,9 @@
-//! All that can change the table: advertisements, drains, geo databases, probes, zone transfers and the fleet.
+//! All that can change the table: advertisements, drains, geo databases, probes, zone transfers, keys and the fleet.
 
 pub mod fleet;
 
 pub mod monitor;
 pub mod sources;
 
+pub mod dnssec;
 pub mod transfers;

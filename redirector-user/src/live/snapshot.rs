@@ -93,6 +93,8 @@ impl Snapshot {
             .retain(|name, _| config.dcdn(name).is_some());
         let slots = assign_slots(config, slots);
         let (table, cache) = compiler::compile(config, &draft.zones, &draft.inputs, &slots, cache)?;
+        // From here on, each table takes them from the one before.
+        draft.inputs.stored_signatures = Arc::default();
         Ok(Self {
             generation,
             table: Arc::new(table),

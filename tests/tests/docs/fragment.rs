@@ -36,6 +36,14 @@ pub fn complete(fragment: &str, dir: &Path) -> Result<String> {
     Ok(toml::to_string(&config)?)
 }
 
+pub fn signed_zones(config: &str) -> Result<Vec<String>> {
+    let config: Table = config.parse()?;
+    let zones = config.get("zone").and_then(Value::as_array).into_iter();
+    let signed = zones.flatten().filter(|zone| zone.get("dnssec").is_some());
+    let names = signed.filter_map(|zone| zone.get("name")?.as_str());
+    Ok(names.map(str::to_owned).collect())
+}
+
 fn add_missing(config: &mut Table, more: Table) {
     for (key, value) in more {
         match (config.get_mut(&key), value) {

@@ -78,7 +78,12 @@ fn links_between_pages_lead_somewhere() -> Result<()> {
 fn check_fragment(block: &str) -> Result<()> {
     let dir = scratch_dir()?;
     let path = dir.path().join("redirector.toml");
-    fs::write(&path, fragment::complete(block, dir.path())?)?;
+    let config = fragment::complete(block, dir.path())?;
+    fs::write(&path, &config)?;
+    for zone in fragment::signed_zones(&config)? {
+        let keygen = ["dnssec", "keygen", &zone, "-c"];
+        output(Command::new(binary()?).args(keygen).arg(&path))?;
+    }
     check(&path)
 }
 

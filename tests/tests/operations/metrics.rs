@@ -111,9 +111,10 @@ fn promtool_accepts_every_metric_and_the_manual_and_rules_agree_with_them() -> R
     site.router
         .write("state/zones/cdn.example.record", stored)?;
     let config = fs::read_to_string(site.router.config_path())?;
-    let primary = r#"primary.addresses = ["127.0.0.1:9"]"#;
+    let primary = r#"primary.addresses = ["127.0.0.1:9"], dnssec.keys = "keys""#;
     site.router
         .configure(&config.replace(r#"nameservers = ["ns.example"]"#, primary))?;
+    site.router.run(&["dnssec", "keygen", "cdn.example"])?;
     site.router.start()?;
     wait_for("the zone's age", || {
         site.metric(r#"zone_age_seconds{zone="cdn.example"}"#)

@@ -38,6 +38,7 @@ pub fn scrape(live: &Live, vitals: &Vitals) -> Response {
     families.dcdns(&status);
     families.coverage(&status);
     families.table(&status);
+    families.dnssec(&status);
     families.xdp(&status, live.current().config.xdp.trie_entries);
 
     let (mut own, mut body) = (Registry::with_prefix("redirector"), String::new());
@@ -164,6 +165,24 @@ impl Families {
             ),
         ] {
             self.gauge(name, help).set(value as u64);
+        }
+    }
+
+    fn dnssec(&mut self, status: &Status) {
+        let expiry = self.gauge(
+            "dnssec_expiry_time_seconds",
+            "When a zone's first signature expires",
+        );
+        for zone in &status.dnssec {
+            expiry.add([("zone", &zone.zone)], zone.expires as f64);
+        }
+        let held = self.gauge("dnssec_signatures", "Signatures that a zone holds");
+        for zone in &status.dnssec {
+            held.add([("zone", &zone.zone)], zone.signatures as f64);
+        }
+        let made = self.counter("dnssec_signatures_made", "Signatures computed for a zone");
+        for zone in &status.dnssec {
+            made.add([("zone", &zone.zone)], zone.signatures_made as f64);
         }
     }
 

@@ -6,7 +6,7 @@ use redirector_routing::config::Config;
 
 use crate::{
     inputs::{
-        monitor,
+        dnssec, monitor,
         sources::{self, Purpose},
         transfers,
     },
@@ -50,6 +50,7 @@ pub(super) fn inputs(draft: &mut Draft, reports: &Reports, purpose: Purpose) -> 
         dns::load_secrets(draft)?;
     }
     transfers::load(draft, reports, purpose)?;
+    dnssec::load(draft, reports, purpose);
     sources::load(draft, reports, purpose)?;
     downstream::load(draft, reports, purpose)?;
     ri::load(draft, reports, purpose);

@@ -25,7 +25,7 @@ pub use self::load::{Offline, offline};
 use self::state_dir::StateDir;
 use crate::{
     inputs::{
-        monitor,
+        dnssec, monitor,
         sources::{self, Purpose, Sources},
         transfers::Transfers,
     },
@@ -49,6 +49,7 @@ struct Agent {
     live: Arc<Live>,
     sources: Arc<Sources>,
     dns: dns::Server,
+    signatures: Arc<dnssec::Keeper>,
     /// The configuration at the start, which the listeners still follow.
     started_with: Arc<Config>,
     /// Keeps an earlier reading of the configuration from being applied after a later one.
@@ -114,6 +115,7 @@ async fn run(path: &Path, progress: Progress) -> anyhow::Result<()> {
         agent.live.fast_path.detach();
     }
     agent.dns.stop();
+    agent.signatures.save();
     store.retry(reports);
     let left_answering = !detach && agent.live.fast_path.report().pinned;
     tracing::info!(
@@ -166,6 +168,7 @@ impl Agent {
         };
         let sources = rest().inspect_err(|_| live.fast_path.abandon())?;
         Ok(Arc::new(Self {
+            signatures: dnssec::start(&live),
             vitals,
             live,
             sources,

@@ -1,5 +1,6 @@
 //! The router's state at a moment, as `redirector status` shows it.
 
+mod dnssec;
 mod text;
 
 use std::collections::BTreeMap;
@@ -11,6 +12,7 @@ use redirector_routing::{
 };
 use serde::{Deserialize, Serialize};
 
+use self::dnssec::Signing;
 use crate::{
     inputs::sources::Weights,
     live::{
@@ -29,6 +31,9 @@ pub struct Status {
     pub table: TableSize,
     pub counters: Counters,
     pub dcdns: Vec<Dcdn>,
+    /// The signed zones.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub dnssec: Vec<Signing>,
     pub warnings: Vec<String>,
     /// What other parts of the router report.
     #[serde(flatten)]
@@ -165,6 +170,7 @@ impl Status {
                 xdp_samples_dropped: counts.samples_dropped,
             },
             dcdns: dcdns.collect(),
+            dnssec: snapshot.table.signed.zones().map(Signing::of).collect(),
             warnings: warnings(live),
             reports: live.reports.router().into(),
             xdp,

@@ -38,6 +38,9 @@ impl fmt::Display for Status {
             "Table:     {}; generation {}",
             self.table, self.table.generation
         )?;
+        for zone in &self.dnssec {
+            writeln!(f, "DNSSEC:    {zone}")?;
+        }
         writeln!(f, "In XDP:    {}", counted(&self.counters.xdp))?;
         writeln!(f, "Userspace: {}", counted(&self.counters.userspace))?;
 

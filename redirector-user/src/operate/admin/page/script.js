@@ -6,6 +6,8 @@ const TIMEOUT_MS = 10000;
 const WINDOW = 10;
 const MOST_WARNINGS = 100;
 const MOST_PROBLEMS = 5;
+// With less than this left, renewal has failed for a day.
+const SHORT_VALIDITY = 4 * 86400;
 const MOST_WEIGHTS = 5;
 const TONES = { active: 'good', drained: 'quiet', waiting: 'warn', restrained: 'warn', empty: 'warn', unhealthy: 'bad' };
 
@@ -80,6 +82,7 @@ function show(state) {
   showTiles(status);
   drawChart();
   showTraffic(status, state.uptime);
+  showSigned(status);
   showOthers(status);
   showOutcomes(status, state.reasons);
 }
@@ -256,6 +259,23 @@ function problems(dcdn) {
   const all = [...guard.filter(Boolean), ...dcdn.restraints, ...errors(dcdn)];
   const more = all.length - MOST_PROBLEMS;
   return more > 1 ? [...all.slice(0, MOST_PROBLEMS), `and ${more} more`] : all;
+}
+
+function showSigned({ dnssec = [], time }) {
+  const row = (zone) => {
+    const left = zone.expires - time;
+    const state = left <= 0 ? badge('expired', 'bad') : left < SHORT_VALIDITY ? badge('expiring', 'warn') : badge('signed', 'good');
+    const tags = [...new Set([...zone['key-signers'], ...zone['zone-signers']])];
+    const about = dotted(
+      counted(zone.signatures, 'signature'),
+      left > 0 && `the first expires in ${duration(left)}`,
+      `${tags.length === 1 ? 'key' : 'keys'} ${tags.join(', ')}`,
+      zone.cds && 'CDS published',
+    );
+    return element('li', '', title(zone.zone, state), element('p', 'quiet', about));
+  };
+  byId('signed').hidden = dnssec.length === 0;
+  fill('signed-list', ...dnssec.map(row));
 }
 
 function showOthers({ ucdns, fleet }) {
