@@ -15,6 +15,8 @@ use crate::agent;
 use crate::guest::{GUEST, Guest, HOST, Plan, addresses};
 
 const DENIED: &str = "203.0.113.9";
+/// The wildcard host's patch, which it shares with a second dCDN if it is sticky.
+const OWN: &str = "203.0.114.0/23";
 const STATIC_ZONE: &str = "$TTL 60
 @ SOA ns.example. hostmaster 1 2h 1h 2w 1m
 @ NS ns.example.
@@ -24,13 +26,14 @@ ns.sub A 192.0.2.81
 ";
 
 /// Each feature's section and line in the configuration.
-const FEATURES: [(&str, &str); 9] = [
+const FEATURES: [(&str, &str); 10] = [
     ("xdp", r#"lookup = "trie""#),
     ("xdp", "route-check = true"),
     ("dns", "rate-limit = { per-second = 100000, slip = 2 }"),
     ("dns", "cookies = {}"),
     ("zone", r#"dnssec = { keys = "." }"#),
     ("dcdn", r#"ri = { url = "https://127.0.0.1:1/" }"#),
+    ("host", "sticky = true"),
     ("dns", r#"nsid = "guest""#),
     ("dns", r#"deny = ["203.0.113.0/24"]"#),
     (
@@ -49,6 +52,8 @@ fn verifies_and_answers_on_linux_6_1() -> Result<()> {
 
     let mut plan = Plan::new(Build::OLDEST_6_1);
     plan.file("advertisement", advertisement());
+    let twin = fci::redirect("twin.dcdn.example").cidrs([OWN]);
+    plan.file("twin", fci::advertisement([twin]));
     plan.file("cdn.zone", STATIC_ZONE);
     let key = NewKey::generate(&"cdn.example".parse()?, 0)?;
     plan.file(&format!("{}.key", key.stem), key.public);
@@ -98,6 +103,7 @@ fn ask(guest: &mut Guest, variant: &Variant) -> Result<()> {
     let [v4, v6] = addresses(0, GUEST).map(|server| guest.client(&server));
     for client in [&v4, &v6] {
         check_steering(client)?;
+        check_policy(client, variant)?;
         check_options(client, variant)?;
         check_zone(client)?;
         if variant.has("dnssec") {
@@ -151,6 +157,24 @@ fn check_steering(client: &Client) -> Result<()> {
         };
         let reply = client.udp(&Query::new(name))?;
         ensure!(reply.target() == Some(own), "{name}: {reply:?}");
+    }
+    Ok(())
+}
+
+fn check_policy(client: &Client, variant: &Variant) -> Result<()> {
+    let query = Query::new("x.w.cdn.example").subnet("203.0.115.0/24");
+    let (first, sticky) = (client.udp(&query)?, variant.has("sticky"));
+    ensure!(
+        sticky || first.target() == Some("own.dcdn.example"),
+        "{first:?}"
+    );
+    ensure!(first.scope() == Some(23 + u8::from(sticky)), "{first:?}");
+    for _ in 0..8 {
+        let reply = client.udp(&query)?;
+        ensure!(
+            reply.target() == first.target(),
+            "{reply:?} after {first:?}"
+        );
     }
     Ok(())
 }
@@ -215,6 +239,9 @@ fn check_options(client: &Client, variant: &Variant) -> Result<()> {
 
 fn advertisement() -> String {
     fci::advertisement([
+        fci::redirect("own.dcdn.example")
+            .hosts(["*.w.cdn.example"])
+            .cidrs([OWN]),
         fci::redirect("a.dcdn.example").cidrs(["198.18.0.0/16", "2001:db8:a::/48"]),
         fci::redirect("b.dcdn.example").cidrs([
             "198.18.200.0/24",
@@ -238,9 +265,14 @@ impl Variant {
 
     fn config(&self) -> String {
         let (mut lines, mut zone, mut dcdns) = (String::new(), String::new(), String::new());
+        let mut host = String::new();
         for (table, line) in self.0 {
             match *table {
                 "zone" => zone += &format!(", {line}"),
+                "host" => {
+                    host += &format!(" {line},");
+                    dcdns += "{ name = 'twin', fci.file = 'twin' },";
+                }
                 // It has no host, so it is never asked.
                 "dcdn" => {
                     dcdns += &format!("{{ name = 'b', allow.hosts = ['none.example'], {line} }},")
@@ -256,11 +288,13 @@ impl Variant {
              xdp.mode = 'native'
              {lines}"
         );
+        let wildcard = r#""*.w.cdn.example","#;
         agent::config_with(
             &format!("file = 'cdn.zone'{zone}"),
             &dcdns,
             "d.example",
             &lines,
         )
+        .replace(wildcard, &format!("{wildcard}{host}"))
     }
 }
