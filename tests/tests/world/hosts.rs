@@ -96,6 +96,7 @@ fn hosts_with_their_own_capabilities_share_the_prefixes() -> Result<()> {
 
 #[test]
 fn hosts_with_prefixes_of_their_own_share_those_of_the_world() -> Result<()> {
+    const HOSTS: usize = 1000;
     let subnets = EDGES.iter().map(|&(address, ..)| subnet_of(address));
     let public = |it: &IpNet| MODEL.answer(it.addr()).0 != Table::DEFAULT_TARGET;
     let subnets: Vec<_> = subnets.filter(public).collect();
@@ -121,7 +122,7 @@ fn hosts_with_prefixes_of_their_own_share_those_of_the_world() -> Result<()> {
 
     world.router.pause()?;
     let ask = asker(&world.link.client_v4())?;
-    for (number, &(address, country, scope)) in EDGES[..HOSTS].iter().enumerate().step_by(3) {
+    for (number, &(address, country, scope)) in EDGES[..HOSTS].iter().enumerate() {
         let subnet = *own(number).nth(number % 20).context("too few subnets")?;
         assert_eq!(ask(&host(number), subnet)?.0, target(number), "{subnet}");
 
