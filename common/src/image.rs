@@ -130,7 +130,8 @@ pub struct Host {
     pub patch: u32,
     /// An array of splits by shape, plus a flag. See [`policy`].
     pub policy: u32,
-    pub padding: u32,
+    /// An array of `u16` by dCDN slot, each the number of a host counter; 0 if it counts nothing.
+    pub counters: u32,
 }
 
 /// A host's block. Only the words that the name fills are stored.

@@ -60,6 +60,8 @@ pub mod feature {
     pub const POLICIES: u32 = 2048;
     /// There can be several hosts, and so patches.
     pub const PATCHES: u32 = 4096;
+    /// Some host counts its answers.
+    pub const HOST_METRICS: u32 = 8192;
 }
 
 /// Immediates that the loader replaces. Each saves a load from [`Settings`] wherever it is used.
@@ -169,6 +171,12 @@ pub struct Counters {
     pub samples_dropped: u64,
     pub answers: [u64; DCDN_SLOTS],
 }
+
+/// Each counts one host's answers with one dCDN, or with its default. The first stands for none.
+pub const HOST_COUNTERS: usize = 32_768;
+/// They are kept in pages, which the agent reads with one call each.
+pub const COUNTERS_IN_PAGE: usize = 512;
+pub type CounterPage = [u64; COUNTERS_IN_PAGE];
 
 /// One lookup gives the program both its counters and its working memory.
 #[repr(C)]

@@ -4,6 +4,7 @@
 #![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
 #![allow(unsafe_code, reason = "the whole crate is the BPF boundary")]
 
+mod count;
 mod draw;
 mod events;
 mod frame;
@@ -74,6 +75,7 @@ fn serve(context: &XdpContext, work: &mut Workspace, counters: &mut Counters) ->
     }
     if outcome == Outcome::Answered {
         counters.answers[work.dcdn_slot as usize % DCDN_SLOTS] += 1;
+        count::for_host(table, work);
     }
     sample::take(context, table, work, counters, outcome);
     if outcome.is_reply() { XDP_TX } else { XDP_DROP }

@@ -12,8 +12,8 @@ use bytemuck::Pod;
 use redirector_common::{
     image::{Control, Root, SLACK},
     maps::{
-        CacheKey, CacheValue, MAX_CACHED, PerCpu, RouteKey, RouteValue, SAMPLE_RING_SIZE,
-        WORKSPACES, mark,
+        CacheKey, CacheValue, CounterPage, MAX_CACHED, PerCpu, RouteKey, RouteValue,
+        SAMPLE_RING_SIZE, WORKSPACES, mark,
     },
     rate_limit::{Bucket, Buckets},
 };
@@ -38,6 +38,10 @@ static CACHE: LpmTrie<[u8; 28], CacheValue> = LpmTrie::with_max_entries(MAX_CACH
 
 #[map]
 pub static PER_CPU: PerCpuArray<PerCpu> = PerCpuArray::with_max_entries(WORKSPACES, 0);
+
+// The agent sets the number of pages.
+#[map]
+pub static HOST_ANSWERS: PerCpuArray<CounterPage> = PerCpuArray::with_max_entries(1, 0);
 
 // The agent puts a root program's array in its place.
 #[map]

@@ -182,7 +182,7 @@ unsafe fn exchange(word: *mut u64, value: u64) -> u64 {
 /// # Safety
 /// As for [`exchange`].
 #[inline(always)]
-unsafe fn increment(word: *mut u64) {
+pub unsafe fn increment(word: *mut u64) {
     // SAFETY: the caller vouches for the word.
     unsafe {
         #[cfg(target_arch = "bpf")]

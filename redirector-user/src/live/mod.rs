@@ -24,7 +24,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 pub use self::{
     reloads::{PerConfig, Tasks},
-    reports::{DnsCounters, Reports},
+    reports::{DnsCounters, HostCounts, Reports},
     snapshot::{Draft, Snapshot},
 };
 use self::{reports::GuardReport, updater::Request};
@@ -41,6 +41,7 @@ pub struct Live {
     pub fast_path: Arc<FastPath>,
     pub reports: Arc<Reports>,
     pub dns_counters: DnsCounters,
+    pub host_redirects: HostCounts,
     pub tap: tap::Tap,
     pub metrics: Mutex<Registry>,
 }
@@ -67,6 +68,7 @@ impl Live {
             fast_path: Arc::default(),
             reports,
             dns_counters: DnsCounters::default(),
+            host_redirects: HostCounts::default(),
             tap: tap::Tap::default(),
             metrics: Mutex::new(Registry::with_prefix("redirector")),
         });

@@ -14,6 +14,7 @@ use redirector_datapath::Plan;
 use redirector_routing::{
     compiler::{self, CompileCache, Explanation, Inputs, Slots},
     config::Config,
+    counters::HostCounters,
     reach::{Offered, Reach},
     table::Table,
     zone::Zones,
@@ -37,6 +38,7 @@ pub struct Snapshot {
     pub table: Arc<Table>,
     /// Each dCDN's counter slot.
     pub slots: Slots,
+    pub host_counters: Arc<HostCounters>,
     pub rate_limit: Option<RateLimit>,
     draft: Draft,
     cache: CompileCache,
@@ -65,7 +67,14 @@ impl Draft {
 impl Snapshot {
     pub fn first(draft: Draft) -> anyhow::Result<Self> {
         let seed = std::hash::RandomState::new().hash_one(0);
-        Self::compile(draft, 1, &Slots::new(), &CompileCache::default(), seed)
+        Self::compile(
+            draft,
+            1,
+            &Slots::new(),
+            &HostCounters::default(),
+            &CompileCache::default(),
+            seed,
+        )
     }
 
     /// Compiles what has changed. It does not make the result live.
@@ -74,6 +83,7 @@ impl Snapshot {
             draft,
             self.generation + 1,
             &self.slots,
+            &self.host_counters,
             &self.cache,
             self.rate_limit_seed,
         )
@@ -83,6 +93,7 @@ impl Snapshot {
         mut draft: Draft,
         generation: u64,
         slots: &Slots,
+        host_counters: &HostCounters,
         cache: &CompileCache,
         rate_limit_seed: u64,
     ) -> anyhow::Result<Self> {
@@ -99,6 +110,7 @@ impl Snapshot {
             generation,
             table: Arc::new(table),
             cache,
+            host_counters: Arc::new(host_counters.next(config, &slots)),
             slots,
             rate_limit: config
                 .dns
@@ -147,6 +159,7 @@ impl Snapshot {
             config: Arc::clone(&self.config),
             zones: Arc::clone(self.table.signed.served(&self.zones)),
             table: Arc::clone(&self.table),
+            host_counters: Arc::clone(&self.host_counters),
             rate_limit: self.rate_limit,
             cookie_secrets: self.cookie_secrets,
         }

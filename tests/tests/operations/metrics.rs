@@ -112,6 +112,7 @@ fn promtool_accepts_every_metric_and_the_manual_and_rules_agree_with_them() -> R
         .write("state/zones/cdn.example.record", stored)?;
     let config = fs::read_to_string(site.router.config_path())?;
     let primary = r#"primary.addresses = ["127.0.0.1:9"], dnssec.keys = "keys""#;
+    let config = config.replace("dns-default", "metrics = true, dns-default");
     site.router
         .configure(&config.replace(r#"nameservers = ["ns.example"]"#, primary))?;
     site.router.run(&["dnssec", "keygen", "cdn.example"])?;
@@ -156,6 +157,89 @@ fn promtool_accepts_every_metric_and_the_manual_and_rules_agree_with_them() -> R
             "a rule reads {name}, which is no metric"
         );
     }
+    Ok(())
+}
+
+#[test]
+fn a_host_with_metrics_counts_its_own_on_every_path_through_reloads_and_new_programs() -> Result<()>
+{
+    let mut site = Site::new("[http]\nlisten = $HTTP")?;
+    let plain = fs::read_to_string(site.router.config_path())?;
+    let host = |name, metrics| {
+        format!("{{ name = '{name}', dns-default = 'd.example', metrics = {metrics} }}, ")
+    };
+    let configure = |site: &Site, top: &str, hosts: String| {
+        let config = plain.replace("dns-default", "metrics = true, dns-default");
+        site.router
+            .configure(&(top.to_owned() + &config.replace("host = [", &format!("host = [{hosts}"))))
+    };
+    configure(
+        &site,
+        "",
+        host("*.live.cdn.example", true) + &host("w.cdn.example", false),
+    )?;
+    site.router.start()?;
+    let (covered, elsewhere) = ("198.18.1.0/24", "203.0.113.0/24");
+    let in_xdp = |times, name, subnet| {
+        site.router.pause()?;
+        site.ask(times, &Query::new(name).subnet(subnet))?;
+        site.router.resume()
+    };
+    let counts = |host: &str| {
+        let by_a = site.metric(&format!(
+            r#"host_dns_answers_total{{host="{host}",dcdn="a"}}"#
+        ))?;
+        let by_default = site.metric(&format!(
+            r#"host_dns_default_answers_total{{host="{host}"}}"#
+        ))?;
+        anyhow::Ok([by_a, by_default].map(|count| count as u64))
+    };
+    in_xdp(70, HOST, covered)?;
+    in_xdp(20, HOST, elsewhere)?;
+    in_xdp(5, "x.live.cdn.example", covered)?;
+    in_xdp(9, "w.cdn.example", covered)?;
+    for (name, subnet) in [
+        (HOST, covered),
+        ("y.live.cdn.example", elsewhere),
+        ("w.cdn.example", covered),
+    ] {
+        site.link
+            .client_v4()
+            .tcp(&Query::new(name).subnet(subnet))?;
+    }
+    assert_eq!(
+        [counts(HOST)?, counts("*.live.cdn.example")?],
+        [[71, 20], [5, 1]]
+    );
+    assert!(!site.get("/metrics")?.1.contains("w.cdn.example"));
+
+    // NSID takes a new program. The newcomer does not get the counts of the host that goes.
+    configure(&site, "dns.nsid = 'new'\n", host("w.cdn.example", true))?;
+    site.router.reload()?;
+    in_xdp(3, HOST, covered)?;
+    in_xdp(2, "w.cdn.example", elsewhere)?;
+    assert_eq!(
+        [counts(HOST)?, counts("w.cdn.example")?],
+        [[74, 20], [0, 2]]
+    );
+
+    let (header, url) = (
+        format!("Host: {HOST}"),
+        format!("http://{}/", site.router.http),
+    );
+    let redirect = || curl(&site.link.client, &["-H", &header, &url]);
+    redirect()?;
+    let offer = fci::withdrawal().with("http-target", json!({ "host": "a.dcdn.example" }));
+    site.router.write("a.json", fci::advertisement([offer]))?;
+    site.router.reload()?;
+    (0..2).try_for_each(|_| redirect().map(drop))?;
+    let by_a = site.metric(&format!(
+        r#"host_http_redirects_total{{host="{HOST}",dcdn="a"}}"#
+    ))?;
+    let by_default = site.metric(&format!(
+        r#"host_http_default_redirects_total{{host="{HOST}"}}"#
+    ))?;
+    assert_eq!([by_a, by_default], [2.0, 1.0]);
     Ok(())
 }
 

@@ -44,7 +44,12 @@ fn flood(build: Build, queries: usize) -> Result<()> {
         "dns.listen = ['{v4}:53', '[{v6}]:53']
          xdp = {{ interfaces = ['eth0', 'eth1'], mode = 'native' }}"
     );
-    plan.file("rt.toml", agent::config(Table::DEFAULT_TARGET, &lines));
+    // Hosts' counters are added to in another way here, which the verifier must see.
+    let config = agent::config(Table::DEFAULT_TARGET, &lines);
+    plan.file(
+        "rt.toml",
+        config.replace("dns-default", "metrics = true, dns-default"),
+    );
     plan.file("advertisement", table.advertisement());
     let mut guest = Guest::boot(&plan)?;
     guest.run("grep PREEMPT_RT /proc/version")?;

@@ -198,6 +198,11 @@ impl FastPath {
         lock(&self.tally).total()
     }
 
+    /// The same, by host counter. It is empty if no host has ever had one.
+    pub fn host_answers(&self) -> Vec<u64> {
+        lock(&self.tally).host_answers()
+    }
+
     /// Charges a reply to the buckets that XDP uses too, unless XDP has charged it.
     pub fn admit(&self, limit: &RateLimit, source: u128, port: u16) -> Admission {
         static WITHOUT_XDP: LazyLock<Box<Buckets<AtomicU64>>> = LazyLock::new(bytemuck::zeroed_box);

@@ -247,6 +247,7 @@ fn settings(plan: &Plan, network: &Network, image_mask: u32) -> Settings {
             feature::PATCHES,
             hosts.len() > 1 || hosts.iter().any(|it| it.pattern.wildcard),
         ),
+        (feature::HOST_METRICS, !plan.host_counters.is_empty()),
         (feature::CHAIN, next_slot.is_some()),
         (feature::ACCESS, plan.table.access.is_some()),
         (feature::RATE_LIMIT, plan.rate_limit.is_some()),

@@ -159,6 +159,7 @@ impl Counts {
 #[derive(Default)]
 pub(super) struct Tally {
     retired: Counts,
+    retired_host_answers: Vec<u64>,
     counting: Vec<Arc<Maps>>,
 }
 
@@ -170,6 +171,14 @@ impl Tally {
     pub fn retire(&mut self, maps: &Arc<Maps>) {
         self.counting.retain(|other| !Arc::ptr_eq(other, maps));
         self.retired.add(maps);
+        maps.add_host_answers(&mut self.retired_host_answers);
+    }
+
+    /// Apart from the rest, as they take longer to read.
+    pub fn host_answers(&self) -> Vec<u64> {
+        let mut totals = self.retired_host_answers.clone();
+        (self.counting.iter()).for_each(|maps| maps.add_host_answers(&mut totals));
+        totals
     }
 
     pub fn total(&self) -> Counts {

@@ -8,6 +8,7 @@ pub mod file;
 
 pub mod config;
 
+pub mod counters;
 pub mod keys;
 
 pub mod geo;

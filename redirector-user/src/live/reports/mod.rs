@@ -10,7 +10,13 @@ use std::{collections::BTreeMap, sync::Mutex};
 
 use redirector_cdni::base::lock;
 
-pub use self::{counters::DnsCounters, dcdn::*, guard::*, posted::AsSent, router::*};
+pub use self::{
+    counters::{DnsCounters, HostCounts},
+    dcdn::*,
+    guard::*,
+    posted::AsSent,
+    router::*,
+};
 
 #[derive(Default)]
 pub struct Reports {

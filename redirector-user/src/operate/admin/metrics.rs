@@ -36,6 +36,7 @@ pub fn scrape(live: &Live, vitals: &Vitals) -> Response {
     families.agent(&status, vitals);
     families.queries(&status);
     families.dcdns(&status);
+    families.hosts(live);
     families.coverage(&status);
     families.table(&status);
     families.dnssec(&status);
@@ -118,6 +119,68 @@ impl Families {
             for state in STATES {
                 let labels = [("dcdn", &dcdn.name), ("state", &state.to_string())];
                 states.add(labels, (dcdn.state == state).into());
+            }
+        }
+    }
+
+    /// Those that have `metrics`, each for the services that it has.
+    fn hosts(&mut self, live: &Live) {
+        let snapshot = live.snapshot();
+        if snapshot.host_counters.is_empty() {
+            return;
+        }
+        let in_xdp = live.fast_path.host_answers();
+        let (mut dns, mut http) = (Vec::new(), Vec::new());
+        for host in snapshot.config.hosts.iter().filter(|host| host.metrics) {
+            for (dcdn, counter) in snapshot.host_counters.named(host) {
+                let in_xdp = in_xdp.get(usize::from(counter)).unwrap_or(&0);
+                let answers = in_xdp + live.dns_counters.hosts.get(counter);
+                dns.extend(
+                    host.dns_default
+                        .is_some()
+                        .then_some((&host.name, dcdn, answers)),
+                );
+                let redirects = live.host_redirects.get(counter);
+                http.extend(
+                    host.http_default
+                        .is_some()
+                        .then_some((&host.name, dcdn, redirects)),
+                );
+            }
+        }
+        for (name, help, counts, by_dcdn) in [
+            (
+                "host_dns_answers",
+                "A host's steered DNS answers, by dCDN",
+                &dns,
+                true,
+            ),
+            (
+                "host_dns_default_answers",
+                "Those that gave its default",
+                &dns,
+                false,
+            ),
+            (
+                "host_http_redirects",
+                "A host's redirects, by dCDN",
+                &http,
+                true,
+            ),
+            (
+                "host_http_default_redirects",
+                "Those to its default",
+                &http,
+                false,
+            ),
+        ] {
+            let family = self.counter(name, help);
+            for &(host, dcdn, count) in counts.iter().filter(|it| it.1.is_some() == by_dcdn) {
+                let (host, count) = (host.to_string(), count as f64);
+                match dcdn {
+                    Some(dcdn) => family.add([("host", &*host), ("dcdn", dcdn)], count),
+                    None => family.add([("host", &*host)], count),
+                };
             }
         }
     }

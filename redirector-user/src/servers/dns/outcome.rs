@@ -68,6 +68,8 @@ pub struct Verdict {
     pub outcome: Outcome,
     /// For [`Outcome::Answered`], the slot of the dCDN that was chosen; 0 is the host's default.
     pub dcdn_slot: u16,
+    /// If the host has `metrics`.
+    pub host_counter: Option<u16>,
 }
 
 impl From<Outcome> for Verdict {
@@ -75,6 +77,7 @@ impl From<Outcome> for Verdict {
         Self {
             outcome,
             dcdn_slot: 0,
+            host_counter: None,
         }
     }
 }
@@ -91,6 +94,7 @@ impl Tally {
         self.0[verdict.outcome as usize].fetch_add(1, Relaxed);
         if verdict.outcome == Outcome::Answered {
             counters.count_answer(verdict.dcdn_slot);
+            counters.hosts.count(verdict.host_counter);
         }
     }
 }

@@ -4,7 +4,7 @@ use domain::base::iana::{OptRcode, OptionCode, Rcode, Rtype};
 use redirector_cdni::base::{endpoint::Host, name::Name};
 use redirector_common::UDP_PAYLOAD_SIZE;
 use redirector_routing::{
-    table::records,
+    table::{Service, records},
     zone::{alias_name, answer::Prepared},
 };
 
@@ -65,10 +65,33 @@ impl Reply<'_> {
             count_record(out, AUTHORITY);
         }
         let outcome = self.finish(Outcome::Answered, 0, answer.scope, out);
+        self.verdict(outcome, answer)
+    }
+
+    /// What a steered reply is counted as.
+    pub fn verdict(self, outcome: Outcome, answer: &Answer) -> Verdict {
         Verdict {
             outcome,
             dcdn_slot: answer.dcdn_slot,
+            host_counter: self.host_counter(answer.dcdn_slot),
         }
+    }
+
+    fn host_counter(self, dcdn_slot: u16) -> Option<u16> {
+        let (
+            Snapshot {
+                table,
+                host_counters,
+                ..
+            },
+            name,
+        ) = (self.snapshot, self.query.name());
+        // An alias belongs to no host, even below a wildcard.
+        if host_counters.is_empty() || table.aliases.address_of(name).is_some() {
+            return None;
+        }
+        let (host, _) = table.host(name, Service::Dns)?;
+        host_counters.get(&host.config, dcdn_slot)
     }
 
     /// Sends prepared records. `outcome` is for a reply that is no error.

@@ -77,8 +77,6 @@ pub fn recursive(reply: Reply, host: &Host, answer: &Answer, out: &mut Vec<u8>) 
 }
 
 fn send(reply: Reply, prepared: &Prepared, answer: &Answer, out: &mut Vec<u8>) -> Verdict {
-    Verdict {
-        outcome: reply.prepared(prepared, Outcome::Answered, answer.scope, out),
-        dcdn_slot: answer.dcdn_slot,
-    }
+    let outcome = reply.prepared(prepared, Outcome::Answered, answer.scope, out);
+    reply.verdict(outcome, answer)
 }

@@ -91,7 +91,14 @@ impl Handler for Redirector {
                 Box::new(redirect::sample(&snapshot, &request, connection)),
             )
         });
-        let (response, outcome) = redirect::answer(&snapshot, &self.ri, request, connection).await;
+        let (response, outcome) = redirect::answer(
+            &snapshot,
+            &self.live.host_redirects,
+            &self.ri,
+            request,
+            connection,
+        )
+        .await;
         if let Some((every, mut sample)) = sample {
             (sample.outcome, sample.dcdn_slot) = (outcome.label(), outcome.slot());
             sample.location = response.headers().get(http::header::LOCATION).cloned();

@@ -16,13 +16,14 @@ use super::{
     recursive,
 };
 use crate::{
-    live::{Snapshot, tap::Redirection},
+    live::{HostCounts, Snapshot, tap::Redirection},
     peers::ri::{self, Redirect},
     transport::server::{Body, Connection, Request, Response, text},
 };
 
 pub async fn answer(
     snapshot: &Snapshot,
+    host_counts: &HostCounts,
     ri: &ri::Client,
     request: Request,
     connection: &Connection,
@@ -46,6 +47,11 @@ pub async fn answer(
             return (response, Outcome::Preflight);
         }
     };
+    host_counts.count(
+        snapshot
+            .host_counters
+            .get(host, outcome.slot().unwrap_or(0)),
+    );
     let grant = (host.cors.as_ref()).map(|cors| Grant::new(cors, request.headers()));
     let http = snapshot.config.http.as_ref();
     let mut response = Response::new(Body::default());

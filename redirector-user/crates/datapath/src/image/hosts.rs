@@ -128,6 +128,8 @@ impl<'a> Builder<'a> {
                 .of(&self.plan.table.rows[route.row])
                 .map_or(UNIFORM_PARTITION, |(id, _)| id);
             block.default = self.target(default, style, 0);
+            let counters = self.plan.host_counters.of(&host.config);
+            block.counters = counters.map_or(0, |it| self.heap.store(bytemuck::cast_slice(it)));
         }
         self.named(&host.pattern, block, style)
     }

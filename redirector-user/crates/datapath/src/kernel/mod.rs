@@ -35,8 +35,8 @@ use redirector_cdni::base::lock;
 use redirector_common::{
     image::{Control, SLACK},
     maps::{
-        CacheKey, CacheValue, Counters, PerCpu, RouteKey, RouteValue, Sample, Settings, WORKSPACES,
-        feature,
+        COUNTERS_IN_PAGE, CacheKey, CacheValue, CounterPage, Counters, PerCpu, RouteKey,
+        RouteValue, Sample, Settings, WORKSPACES, feature,
     },
     rate_limit::Buckets,
 };
@@ -60,6 +60,8 @@ pub struct Maps {
     per_cpu: PerCpuArray<MapData, PerCpuValue>,
     /// How many of its entries are in use.
     workspaces: u32,
+    host_answers: PerCpuArray<MapData, CounterPage>,
+    counter_pages: u32,
     samples: Mutex<RingBuf<MapData>>,
     events: Events,
     memory: Memory,
@@ -108,6 +110,8 @@ impl Maps {
             routes: TypedMap::new(descriptor(take("ROUTES")?)?)?,
             cache: TypedMap::new(descriptor(take("CACHE")?)?)?,
             per_cpu: take("PER_CPU")?.try_into()?,
+            host_answers: take("HOST_ANSWERS")?.try_into()?,
+            counter_pages: object::counter_pages(settings),
             samples: Mutex::new(take("SAMPLES")?.try_into()?),
             workspaces: match settings.features & feature::PREEMPTIBLE {
                 0 => 1,
@@ -207,6 +211,22 @@ impl Maps {
         let of_cpus =
             |values: &[PerCpuValue]| Vec::from_iter(values.iter().map(|it| it.0.counters));
         entries.flat_map(|values| of_cpus(&values)).collect()
+    }
+
+    /// Adds each host counter to its total. `totals` grows to hold them, if there are any.
+    pub fn add_host_answers(&self, totals: &mut Vec<u64>) {
+        let length = self.counter_pages as usize * COUNTERS_IN_PAGE;
+        totals.resize(totals.len().max(length), 0);
+        for (page, totals) in (0..self.counter_pages).zip(totals.chunks_mut(COUNTERS_IN_PAGE)) {
+            for counts in self
+                .host_answers
+                .get(&page, 0)
+                .iter()
+                .flat_map(|it| it.iter())
+            {
+                (totals.iter_mut().zip(counts)).for_each(|(total, count)| *total += count);
+            }
+        }
     }
 
     /// Moves what the program has logged to the agent's log.

@@ -9,7 +9,7 @@ use std::{
 use anyhow::Context;
 use aya::{Ebpf, EbpfLoader, programs::Xdp};
 use object::{Endianness, Object, ObjectSection, ObjectSymbol, SectionKind, read::elf::ElfFile64};
-use redirector_common::maps::{Settings, feature, mark};
+use redirector_common::maps::{COUNTERS_IN_PAGE, HOST_COUNTERS, Settings, feature, mark};
 
 use super::support::pull_function;
 
@@ -48,6 +48,7 @@ pub fn load(
             .btf(None)
             .override_global("SETTINGS", bytemuck::bytes_of(settings), true)
             .map_max_entries("ROUTES", trie_entries)
+            .map_max_entries("HOST_ANSWERS", counter_pages(settings).max(1))
             .load(object)?;
         let program: &mut Xdp = ebpf
             .program_mut("redirector")
@@ -57,6 +58,13 @@ pub fn load(
         anyhow::Ok((program.fd()?.as_fd().try_clone_to_owned()?, ebpf))
     };
     load().map_err(name_remedy)
+}
+
+pub fn counter_pages(settings: &Settings) -> u32 {
+    match settings.features & feature::HOST_METRICS {
+        0 => 0,
+        _ => (HOST_COUNTERS / COUNTERS_IN_PAGE) as u32,
+    }
 }
 
 /// A map that is one large value is read with a single mask. aya can change a map's number of entries,

@@ -15,6 +15,9 @@ pub use self::{cors::Cors, headers::Headers};
 use super::{dcdn::Dcdn, http::BaseUrl};
 
 pub const MAX_HOSTS: usize = 100_000;
+/// Of `metrics`. It leaves room for a reload that replaces them all.
+pub const MAX_COUNTERS: usize = 16_000;
+const _: () = assert!(2 * MAX_COUNTERS < redirector_common::maps::HOST_COUNTERS);
 pub const DEFAULT_TTL: u32 = 120;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]

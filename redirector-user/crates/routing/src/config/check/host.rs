@@ -6,7 +6,7 @@ use redirector_cdni::base::{endpoint::Scheme, name::Pattern};
 
 use crate::config::{
     error::Invalid,
-    host::{Delegation, Host, MAX_HOSTS},
+    host::{Delegation, Host, MAX_COUNTERS, MAX_HOSTS},
     model::Config,
     value::first_pair,
 };
@@ -68,7 +68,20 @@ pub fn finish(config: &mut Config) -> Result<(), Invalid> {
             }
         }
     }
+    check_metrics(config)?;
     add_fallback_hosts(config)
+}
+
+fn check_metrics(config: &Config) -> Result<(), Invalid> {
+    let dcdns = config.dcdns.iter().filter(|it| !it.surrogate).count();
+    let most = MAX_COUNTERS / (dcdns + 1);
+    let mut counted = (0..).zip(&config.hosts).filter(|(_, host)| host.metrics);
+    let Some((index, _)): Option<(usize, _)> = counted.nth(most) else {
+        return Ok(());
+    };
+    let message =
+        format!("with this many dCDNs, at most {most} hosts can have it; turn it off for some");
+    Err(Invalid::new(format!("host.{index}.metrics"), message))
 }
 
 fn check_dcdns(config: &Config, index: usize, host: &Host) -> Result<(), Invalid> {
@@ -126,6 +139,7 @@ fn add_fallback_hosts(config: &mut Config) -> Result<(), Invalid> {
         let implied = Arc::new(Host {
             name: name.clone(),
             fallback: None,
+            metrics: false,
             delegation: Delegation::Never,
             ..Host::clone(host)
         });
