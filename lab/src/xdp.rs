@@ -5,18 +5,22 @@ use std::io::{self, Read};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::process::Command;
 
 use anyhow::{Context, Result};
 use nix::libc;
 use nix::net::if_::if_nametoindex;
 use socket2::{Domain, Socket, Type};
 
+use crate::files::Bpffs;
 use crate::netns::Netns;
+use crate::process::output;
 
 /// One instruction, laid out as in RFC 9669 section 3.1.
 type Instruction = [u8; 8];
 
 const MOVE_IMMEDIATE: u8 = 0xb7;
+const CALL: u8 = 0x85;
 const EXIT: u8 = 0x95;
 /// Without it, veth limits the other end's MTU to a page.
 const HAS_FRAGS: u32 = 1 << 5;
@@ -52,6 +56,36 @@ pub fn detach(netns: &Netns, interface: &str) -> Result<()> {
         .map(drop)
 }
 
+/// Pads the frames that an interface sends, so that they reach XDP in buffers with a NIC's room for a
+/// long reply. On a veth, a buffer is otherwise little larger than its frame.
+pub fn pad_frames(netns: &Netns, interface: &str) -> Result<()> {
+    const LENGTH: i32 = 1400;
+    const PROG_TYPE_SCHED_CLS: u32 = 3;
+    const LOAD_WORD: u8 = 0x61;
+    const JUMP_IF_AT_LEAST: u8 = 0x35;
+    const SKB_CHANGE_TAIL: i32 = 38;
+    let code = [
+        instruction(LOAD_WORD, 2, 1, 0, 0),
+        instruction(JUMP_IF_AT_LEAST, 2, 0, 3, LENGTH),
+        instruction(MOVE_IMMEDIATE, 2, 0, 0, LENGTH),
+        instruction(MOVE_IMMEDIATE, 3, 0, 0, 0),
+        instruction(CALL, 0, 0, 0, SKB_CHANGE_TAIL),
+        instruction(MOVE_IMMEDIATE, 0, 0, 0, 0),
+        instruction(EXIT, 0, 0, 0, 0),
+    ];
+    let bpffs = Bpffs::new()?;
+    let path = bpffs.path().join("pad");
+    pin_at(&path, load_as(PROG_TYPE_SCHED_CLS, 0, &code, 0)?.as_fd())?;
+    let tc =
+        |arguments: String| netns.enter(|| output(Command::new("tc").args(arguments.split(' '))));
+    tc(format!("qdisc add dev {interface} clsact"))?;
+    let path = path.display();
+    tc(format!(
+        "filter add dev {interface} egress bpf direct-action object-pinned {path}"
+    ))
+    .map(drop)
+}
+
 /// A root program like Katran's: it calls the first of three slots that holds a program, and else
 /// passes the packet up.
 pub struct Root {
@@ -64,13 +98,11 @@ impl Root {
     /// Takes the place of any native program on the interface, and pins its array.
     pub fn attach(netns: &Netns, interface: &str, pin: &Path, has_frags: bool) -> Result<Self> {
         const MAP_CREATE: i32 = 0;
-        const OBJ_PIN: i32 = 6;
         const PROG_ARRAY: u32 = 3;
         const SLOTS: u32 = 3;
         const MOVE: u8 = 0xbf;
         const LOAD_WIDE: u8 = 0x18;
         const MAP_BY_FD: u8 = 1;
-        const CALL: u8 = 0x85;
         const TAIL_CALL: i32 = 12;
         // SAFETY: there are no pointers, and the command gives a new descriptor.
         let array = unsafe {
@@ -89,14 +121,7 @@ impl Root {
         code.extend(Verdict::Pass.code());
         let flags = if has_frags { HAS_FRAGS } else { 0 };
         attach(netns, interface, load(&code, flags)?.as_fd())?;
-        let path = CString::new(pin.as_os_str().as_bytes())?;
-        // SAFETY: the path is terminated, and outlives the call.
-        unsafe {
-            bpf(
-                OBJ_PIN,
-                &mut [path.as_ptr() as u64, array.as_raw_fd() as u64],
-            )?
-        };
+        pin_at(pin, array.as_fd())?;
         Ok(Self { array, flags })
     }
 
@@ -137,13 +162,31 @@ fn instruction(opcode: u8, destination: u8, source: u8, offset: i16, value: i32)
 }
 
 #[allow(unsafe_code)]
+fn pin_at(path: &Path, object: BorrowedFd) -> io::Result<()> {
+    const OBJ_PIN: i32 = 6;
+    let path = CString::new(path.as_os_str().as_bytes())?;
+    // SAFETY: the path is terminated, and outlives the call.
+    unsafe {
+        bpf(
+            OBJ_PIN,
+            &mut [path.as_ptr() as u64, object.as_raw_fd() as u64],
+        )
+        .map(drop)
+    }
+}
+
 fn load(code: &[Instruction], flags: u32) -> io::Result<OwnedFd> {
-    const PROG_LOAD: i32 = 5;
     const PROG_TYPE_XDP: u32 = 6;
     const ATTACH_XDP: u32 = 37;
+    load_as(PROG_TYPE_XDP, ATTACH_XDP, code, flags)
+}
+
+#[allow(unsafe_code)]
+fn load_as(kind: u32, hook: u32, code: &[Instruction], flags: u32) -> io::Result<OwnedFd> {
+    const PROG_LOAD: i32 = 5;
     // The start of `union bpf_attr`, as this command reads it.
     let mut attr = [
-        pair(PROG_TYPE_XDP, code.len() as u32),
+        pair(kind, code.len() as u32),
         code.as_ptr() as u64,
         c"Dual MIT/GPL".as_ptr() as u64,
         0,
@@ -151,7 +194,7 @@ fn load(code: &[Instruction], flags: u32) -> io::Result<OwnedFd> {
         pair(0, flags),
         u64::from_le_bytes(*b"lab\0\0\0\0\0"),
         0,
-        pair(0, ATTACH_XDP),
+        pair(0, hook),
     ];
     // SAFETY: the two pointers outlive the call, which gives a new descriptor.
     unsafe { Ok(OwnedFd::from_raw_fd(bpf(PROG_LOAD, &mut attr)?)) }
