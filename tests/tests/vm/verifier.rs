@@ -26,7 +26,7 @@ ns.sub A 192.0.2.81
 ";
 
 /// Each feature's section and line in the configuration.
-const FEATURES: [(&str, &str); 10] = [
+const FEATURES: [(&str, &str); 11] = [
     ("xdp", r#"lookup = "trie""#),
     ("xdp", "route-check = true"),
     ("dns", "rate-limit = { per-second = 100000, slip = 2 }"),
@@ -34,6 +34,7 @@ const FEATURES: [(&str, &str); 10] = [
     ("zone", r#"dnssec = { keys = "." }"#),
     ("dcdn", r#"ri = { url = "https://127.0.0.1:1/" }"#),
     ("host", "sticky = true"),
+    ("host", "metrics = true"),
     ("dns", r#"nsid = "guest""#),
     ("dns", r#"deny = ["203.0.113.0/24"]"#),
     (
@@ -271,7 +272,9 @@ impl Variant {
                 "zone" => zone += &format!(", {line}"),
                 "host" => {
                     host += &format!(" {line},");
-                    dcdns += "{ name = 'twin', fci.file = 'twin' },";
+                    if line.starts_with("sticky") {
+                        dcdns += "{ name = 'twin', fci.file = 'twin' },";
+                    }
                 }
                 // It has no host, so it is never asked.
                 "dcdn" => {
