@@ -117,6 +117,7 @@ impl Contender {
             text += &format!("[xdp]\n{place}\nmode = \"native\"\n{xdp}\n");
         }
         text += &format!("[[zone]]\nname = {ZONE:?}\nnameservers = [\"ns.example\"]\n");
+        text += workload.zone_keys();
         text += "[[dcdn]]\nname = \"world\"\n";
         if self == Self::Recursive {
             text.insert_str(0, "provider-id = 'AS64496:0'\nrecursion.deadline = 10\n");

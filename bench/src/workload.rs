@@ -43,6 +43,8 @@ pub struct Workload {
     pub hosts: Vec<String>,
     pub policy: Policy,
     pub zone: Zone,
+    /// Whether both zones are signed, with algorithm 13, and every query has DO.
+    pub is_signed: bool,
     /// Whether a start is timed to the zone's last record, and not to a steered answer.
     pub is_timed_by_zone: bool,
     advertisement: OnceLock<String>,
@@ -85,6 +87,7 @@ impl Workload {
             hosts,
             policy: Policy::Plain,
             zone: Zone { records: 1000 },
+            is_signed: false,
             is_timed_by_zone: false,
             advertisement: OnceLock::new(),
         })
@@ -102,6 +105,14 @@ impl Workload {
             _ => self.table.routes[0].0.addr(),
         };
         (client, self.expected(HOST, client).targets.remove(0))
+    }
+
+    /// The key that a `[[zone]]` of ours needs.
+    pub fn zone_keys(&self) -> &'static str {
+        match self.is_signed {
+            true => "dnssec.keys = \"keys\"\n",
+            false => "",
+        }
     }
 
     pub fn advertisement(&self) -> &str {

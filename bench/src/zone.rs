@@ -36,6 +36,13 @@ impl Zone {
         std::array::from_fn(|index| label.as_bytes()[index])
     }
 
+    /// One that does not exist, and sorts among those that do, so that its proof varies.
+    pub fn label_between(self, rng: &mut Rng) -> Label {
+        let mut label = self.present_label(rng);
+        label[label.len() - 1] = rng.lowercase() as u8;
+        label
+    }
+
     fn names(self) -> u32 {
         self.records - 2
     }

@@ -3,7 +3,7 @@
 /// The longest query frame.
 pub const MAX_QUERY: usize = 240;
 /// The longest reply frame that is sampled whole.
-pub const MAX_SAMPLE: usize = 508;
+pub const MAX_SAMPLE: usize = 764;
 
 /// Enough for a query to each of 10,000 hosts. Most loads use the first few.
 pub const TEMPLATES: u32 = 16_384;

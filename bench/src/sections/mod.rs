@@ -2,6 +2,7 @@
 
 mod compare;
 mod control;
+mod dnssec;
 mod features;
 mod fleet;
 mod flood;
@@ -85,6 +86,11 @@ pub const ALL: &[Section] = &[
         name: "policy",
         title: "Policy for each host",
         run: policy::run,
+    },
+    Section {
+        name: "dnssec",
+        title: "Signed zones",
+        run: dnssec::run,
     },
     Section {
         name: "zones",

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
-use redirector_lab::dns::{Client, Query, Reply};
+use redirector_lab::dns::{Client, Query, Reply, rtype};
 
 use crate::workload::HOST;
 use crate::zone::Zone;
@@ -18,6 +18,7 @@ pub struct Probe {
     socket: UdpSocket,
     query: Query,
     target: String,
+    is_signed: bool,
     id: u16,
 }
 
@@ -33,6 +34,11 @@ impl Probe {
         Self::asking(client, Query::new(&name), &address.to_string())
     }
 
+    /// Has it wait for the answer's signature too.
+    pub fn signed(&mut self) {
+        (self.query, self.is_signed) = (self.query.clone().dnssec_ok(), true);
+    }
+
     fn asking(client: &Client, query: Query, target: &str) -> Result<Self> {
         let socket = client.udp_socket()?;
         socket.set_nonblocking(true)?;
@@ -40,6 +46,7 @@ impl Probe {
             socket,
             query,
             target: target.to_owned(),
+            is_signed: false,
             id: 0,
         })
     }
@@ -90,11 +97,16 @@ impl Probe {
             ids.extend(
                 reply
                     .filter(|reply| reply.target() == Some(&self.target))
+                    .filter(|reply| !self.is_signed || has_signature(reply))
                     .map(|reply| reply.id),
             );
         }
         ids
     }
+}
+
+fn has_signature(reply: &Reply) -> bool {
+    reply.answers.iter().any(|it| it.rtype == rtype::RRSIG)
 }
 
 /// The kernel's count of IPv4 datagrams that sockets have read in a process's namespace.

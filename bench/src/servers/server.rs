@@ -81,6 +81,11 @@ impl Server {
                 object: options.programs.clone(),
                 attached: None,
             },
+            Contender::Gdnsd if workload.is_signed => bail!("gdnsd does not sign"),
+            Contender::Knot | Contender::KnotXdp if workload.is_signed => {
+                let interface = contender.uses_xdp().then_some(&*port.interface);
+                Kind::Peer(peers::knot_with_dnssec(&setup, interface)?.into())
+            }
             Contender::Gdnsd => Kind::Peer(peers::gdnsd(&setup)?.into()),
             Contender::Knot => Kind::Peer(peers::knot(&setup)?.into()),
             Contender::KnotXdp => Kind::Peer(peers::knot_with_xdp(&setup, &port.interface)?.into()),
@@ -98,7 +103,10 @@ impl Server {
                 let pin_dir = bpffs.path().join("redirector");
                 let config = contender.config(workload, &port.interface, &pin_dir);
                 let zone = format!("[[zone]]\nname = {APEX:?}\nfile = \"static.zone\"\n");
-                router.configure(&(config + &zone))?;
+                router.configure(&(config + &zone + workload.zone_keys()))?;
+                for zone in [ZONE, APEX].into_iter().filter(|_| workload.is_signed) {
+                    router.run(&["dnssec", "keygen", zone])?;
+                }
                 router.write("static.zone", workload.zone.text())?;
                 router.write("world.json", workload.advertisement())?;
                 if let Some(advertisement) = workload.policy.advertisement() {
@@ -128,6 +136,10 @@ impl Server {
         let (address, target) = workload.first_client();
         let mut probe = Probe::new(client, address, &target)?;
         let mut untimed = Probe::of_zone(client, workload.zone)?;
+        if workload.is_signed {
+            probe.signed();
+            untimed.signed();
+        }
         if workload.is_timed_by_zone {
             std::mem::swap(&mut probe, &mut untimed);
         }

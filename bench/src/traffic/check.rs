@@ -71,6 +71,11 @@ pub fn check_reply(
     if !scrutiny.answers {
         return Ok(());
     }
+    let unsigned = workload
+        .is_signed
+        .then(|| without_dnssec(reply))
+        .transpose()?;
+    let reply = unsigned.as_ref().unwrap_or(reply);
     if !shape.load.is_steered() {
         return check_static(reply, name, shape.load);
     }
@@ -104,6 +109,26 @@ pub fn check_reply(
         );
     }
     Ok(())
+}
+
+/// Fails unless each record has an RRSIG, and a denial has NSEC. The tests validate ours.
+fn without_dnssec(reply: &Reply) -> Result<Reply> {
+    let mut plain = reply.clone();
+    for section in [&mut plain.answers, &mut plain.authority] {
+        let signatures: Vec<_> = section
+            .extract_if(.., |it| it.rtype == rtype::RRSIG)
+            .collect();
+        let mut owners = signatures.iter().map(|it| &it.name);
+        let is_signed = signatures.len() == section.len()
+            && owners.all(|owner| section.iter().any(|it| it.name == *owner));
+        ensure!(is_signed, "not one signature for each record");
+    }
+    let proofs = plain
+        .authority
+        .extract_if(.., |it| it.rtype == rtype::NSEC)
+        .count();
+    ensure!(proofs > 0 || reply.rcode != rcode::NXDOMAIN, "no proof");
+    Ok(plain)
 }
 
 fn check_static(reply: &Reply, name: &str, load: Load) -> Result<()> {

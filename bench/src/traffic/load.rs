@@ -60,10 +60,10 @@ impl Load {
     }
 
     /// Of its right replies, under [`layout::HEADER_MASK`].
-    pub(super) fn header(self) -> u64 {
+    fn header(self, is_signed: bool) -> u64 {
         match self {
             Self::Nxdomain => 0x0000_8003_0000_0000,
-            _ => 0x0000_8000_0000_0001,
+            _ => 0x0000_8000_0000_0001 + u64::from(is_signed),
         }
     }
 }
@@ -156,6 +156,7 @@ impl<'a> Queries<'a> {
         if !self.load.is_steered() {
             let label = match self.load {
                 Load::Static => self.workload.zone.present_label(&mut self.rng),
+                _ if self.workload.is_signed => self.workload.zone.label_between(&mut self.rng),
                 _ => zone::missing_label(&mut self.rng),
             };
             payload[LABEL_AT..][..label.len()].copy_from_slice(&label);
@@ -172,6 +173,10 @@ impl<'a> Queries<'a> {
             destination: (server, 53).into(),
             payload,
         }
+    }
+
+    pub(super) fn header(&self) -> u64 {
+        self.load.header(self.workload.is_signed)
     }
 
     /// Where the eight bytes are that differ between the frames of a query's shape.
@@ -209,7 +214,7 @@ impl Shape {
         };
 
         let mut query = Query::new(&name).id(id).qtype(qtype).edns(1232);
-        if load == Load::Mix {
+        if load == Load::Mix || workload.is_signed {
             query = query.dnssec_ok();
         }
         if cookie {

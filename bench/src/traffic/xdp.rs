@@ -16,7 +16,7 @@ use redirector_lab::{wait_within, xdp};
 
 use super::check::{Scrutiny, check};
 use super::layout::{self, Batch, Progress, Sample, Template, Variation};
-use super::load::{Load, Queries, Shape};
+use super::load::{Queries, Shape};
 use crate::port::Port;
 use crate::workload::Workload;
 
@@ -58,7 +58,8 @@ pub struct Generator {
     programs: Ebpf,
     progress: PerCpuArray<MapData, Progress>,
     samples: Array<MapData, Sample>,
-    load: Load,
+    /// Of a right reply.
+    header: u64,
     shapes: Vec<Shape>,
     seeds: Vec<Vec<u8>>,
 }
@@ -157,7 +158,7 @@ impl Generator {
             programs,
             progress,
             samples,
-            load: queries.load,
+            header: queries.header(),
             shapes: queries.shapes,
             seeds,
         })
@@ -278,7 +279,7 @@ impl Generator {
             // A turn is too short for all the queries, so each starts somewhere else.
             cursor: fastrand::u32(..layout::BATCHES * layout::BATCH_SIZE),
             interface: hookup.index,
-            header: self.load.header(),
+            header: self.header,
             template_mask: self.shapes.len() as u32 - 1,
             running: (mode == Mode::Asking).into(),
             passes_others: (mode == Mode::Sifting).into(),

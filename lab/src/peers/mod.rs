@@ -17,7 +17,7 @@ use crate::process::Process;
 use crate::tables::Table;
 
 pub use gdnsd::gdnsd;
-pub use knot::{knot, knot_with_xdp};
+pub use knot::{knot, knot_with_dnssec, knot_with_xdp};
 
 /// The TTL of the steered records.
 pub const TTL: u32 = 120;
