@@ -1,19 +1,27 @@
 //! A patch: the few ranges in which a host differs from the row that it shares with others.
 //!
-//! Its block is a [`Patch`], and then its [`Step`]s in order.
+//! With many hosts, each line of one misses the cache. So a filter spares most clients the search,
+//! and the IPv4 ranges are there once more, in a third of the room.
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::address::{Address, MAPPED_LENGTH};
+use crate::{
+    address::{Address, MAPPED_LENGTH},
+    name::mix,
+};
 
-/// One cache line, which spares most clients the search.
+/// One cache line. Its [`Ipv4Step`]s follow.
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
 pub struct Patch {
-    /// Has the bit of each [`Block`] that the patch reaches into.
-    pub touched: [u32; 14],
+    /// A Bloom filter of the blocks that the patch reaches into.
+    pub touched: [u32; 12],
+    /// An array of [`Step`]s.
     pub steps: u32,
-    /// 0, where the search starts.
+    pub count: u32,
+    /// Unless it is above 1, IPv4 addresses are looked up in `steps` too.
+    pub ipv4_count: u32,
+    /// 0, where a search starts.
     pub first: u32,
 }
 
@@ -27,31 +35,64 @@ pub struct Step {
     pub padding: u32,
 }
 
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Ipv4Step {
+    pub start: u32,
+    pub cell: u32,
+}
+
 /// In place of a cell, leaves a range to the row.
 pub const SHARED: u32 = u32::MAX;
 /// A bisection of the longest patch takes no more rounds.
 pub const MAX_ROUNDS: u32 = 26;
 
-/// An IPv4 /8 or an IPv6 /24. The former have a bit each, and the latter share the rest.
-pub struct Block {
-    pub bit: u32,
-    /// In the 128-bit space.
-    pub length: u8,
+/// A size of block, with its words of the filter.
+pub struct Level {
+    /// Prefix lengths in the 128-bit space.
+    pub ipv4_length: u8,
+    pub ipv6_length: u8,
+    pub words: core::ops::Range<u32>,
 }
 
-impl Block {
+pub const FINE: Level = Level {
+    ipv4_length: MAPPED_LENGTH + 16,
+    ipv6_length: 32,
+    words: 0..8,
+};
+/// For the scopes that are wider than a fine block.
+pub const COARSE: Level = Level {
+    ipv4_length: MAPPED_LENGTH + 8,
+    ipv6_length: 20,
+    words: 8..12,
+};
+
+impl Level {
+    /// The length of the block around an address, its word of the filter, and its bits there.
     #[inline(always)]
-    pub const fn around(address: Address) -> Self {
-        if address.is_ipv4() {
-            return Self {
-                bit: address.low as u32 >> 24,
-                length: MAPPED_LENGTH + 8,
-            };
-        }
-        let hash = ((address.high >> 40) as u32).wrapping_mul(0x9e37_79b9);
+    pub const fn block(&self, address: Address) -> (u8, u32, u32) {
+        let (length, block) = if address.is_ipv4() {
+            (self.ipv4_length, !(address.low >> (128 - self.ipv4_length)))
+        } else {
+            (self.ipv6_length, address.high >> (64 - self.ipv6_length))
+        };
+        let hash = mix(0, block);
+        let word = self.words.start + (hash >> 61) as u32 % (self.words.end - self.words.start);
+        (
+            length,
+            word,
+            1 << (hash >> 56 & 31) | 1 << (hash >> 51 & 31),
+        )
+    }
+}
+
+impl From<Ipv4Step> for Step {
+    #[inline(always)]
+    fn from(Ipv4Step { start, cell }: Ipv4Step) -> Self {
         Self {
-            bit: 256 + (((hash >> 24) * 3) >> 2),
-            length: 24,
+            start: Address::from_ipv4(start),
+            cell,
+            padding: 0,
         }
     }
 }

@@ -7,6 +7,7 @@ use redirector_common::{
     maps::{CacheKey, CacheValue, RouteKey},
     name::{MAX_WORDS, mix},
     outcome::Outcome,
+    patch::FINE,
 };
 
 use crate::{
@@ -62,7 +63,7 @@ pub fn choose(table: Table, work: &mut Workspace) -> Result<&'static Records, Ou
 #[inline(always)]
 fn find(table: Table, host: &Host, address: &Address) -> Result<(u32, u32), Outcome> {
     // First, so that its cache miss overlaps those of the index.
-    let clear_from = patch::clear_from(table, host.patch, address);
+    let clear_from = patch::clear_from(table, host.patch, address, FINE);
     let leaf = locate(table, host.partition, address)?;
     let shared = (*table.element(host.row, leaf.region()), leaf.scope().into());
     Ok(match shared {

@@ -48,6 +48,7 @@ pub fn build(
         policies: HashMap::default(),
     };
     let hosts = &plan.table.hosts;
+    builder.lay_patches(hosts);
     let is_hidden = |it: &Pattern| !it.wildcard && aliases.address_of(it.name.wire()).is_some();
     let mut blocks: Vec<_> = (hosts.iter().filter(|host| !is_hidden(&host.pattern)))
         .map(|host| (host.pattern.clone(), builder.host(host)))
@@ -106,19 +107,46 @@ struct Style<'a> {
 }
 
 impl<'a> Builder<'a> {
-    fn host(&mut self, host: &'a Host) -> u32 {
-        let style = Style {
+    fn style(&mut self, host: &'a Host) -> Style<'a> {
+        Style {
             ttl: host.config.ttl,
             alias_parent: host.alias_parent.as_ref(),
             signing: Signing::new(self.heap, self.plan, &host.pattern),
-        };
+        }
+    }
+
+    /// Stores one kind of block after another, so that those which most queries read take few pages.
+    fn lay_patches(&mut self, hosts: &'a [Host]) {
+        let (table, mut drafts) = (&self.plan.table, Vec::new());
+        for host in hosts {
+            let route = host.routes[Service::Dns as usize].map(|at| &table.routes[at]);
+            let Some((route, at)) = route.and_then(|route| Some((route, route.patch?))) else {
+                continue;
+            };
+            let style = self.style(host);
+            if self.patches.insert((at, style), 0).is_none() {
+                let steps = policies::steps(&table.patches[at], |it| self.cell(route, it, style));
+                drafts.push(((at, style), steps, 0));
+            }
+        }
+        for (_, steps, stored) in &mut drafts {
+            *stored = self.heap.store(bytemuck::cast_slice(steps));
+        }
+        for (key, steps, stored) in drafts {
+            let block = policies::patch(self.heap, &table.patches[key.0], &steps, stored);
+            self.patches.insert(key, block);
+        }
+    }
+
+    fn host(&mut self, host: &'a Host) -> u32 {
+        let style = self.style(host);
         let mut block = image::Host::zeroed();
         if let (Some(route), Some(default)) =
             (host.routes[Service::Dns as usize], &host.config.dns_default)
         {
             let route = &self.plan.table.routes[route];
             block.row = self.row(route, style);
-            block.patch = route.patch.map_or(0, |it| self.patch(route, it, style));
+            block.patch = route.patch.map_or(0, |at| self.patches[&(at, style)]);
             block.policy = *(self.policies.entry(route.policy)).or_insert_with(|| {
                 let table = &self.plan.table;
                 policies::policy(self.heap, table, &table.policies[route.policy])
@@ -192,17 +220,6 @@ impl<'a> Builder<'a> {
         }
         let block = self.heap.store(bytemuck::cast_slice(&cells));
         self.rows.insert((route.row, style), block);
-        block
-    }
-
-    fn patch(&mut self, route: &Route, position: usize, style: Style<'a>) -> u32 {
-        if let Some(&block) = self.patches.get(&(position, style)) {
-            return block;
-        }
-        let patch = &self.plan.table.patches[position];
-        let bytes = policies::patch(patch, |cell| self.cell(route, cell, style));
-        let block = self.heap.store(&bytes);
-        self.patches.insert((position, style), block);
         block
     }
 

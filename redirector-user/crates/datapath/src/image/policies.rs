@@ -4,47 +4,65 @@ use bytemuck::Zeroable;
 use redirector_cdni::base::prefix::{Prefix, Range};
 use redirector_common::{
     image::policy,
-    patch::{self, Block, SHARED, Step},
+    patch::{self, COARSE, FINE, Ipv4Step, Level, SHARED, Step},
 };
 use redirector_routing::table::{Cell, Patch, Policy, SHARES, Split, Table};
 
 use super::heap::Heap;
 
-/// A range with more IPv6 blocks than this is taken to have the bits of them all.
-const MAX_BLOCKS: usize = 512;
+/// A range with more blocks than this fills its level of the filter.
+const MAX_BLOCKS: u128 = 256;
 
 /// `cell` gives a cell's word.
-pub fn patch(patch: &Patch, mut cell: impl FnMut(Cell) -> u32) -> Vec<u8> {
-    let mut header = patch::Patch {
-        steps: patch.starts().len() as u32,
-        ..Zeroable::zeroed()
+pub fn steps(patch: &Patch, mut cell: impl FnMut(Cell) -> u32) -> Vec<Step> {
+    let step = |(range, own): (Range, Option<Cell>)| Step {
+        start: range.first.into(),
+        cell: own.map_or(SHARED, &mut cell),
+        padding: 0,
     };
-    let mut steps = Vec::with_capacity(patch.starts().len());
-    for (range, own) in patch.ranges() {
-        if own.is_some() {
-            touch(&mut header, range);
-        }
-        steps.push(Step {
-            start: range.first.into(),
-            cell: own.map_or(SHARED, &mut cell),
-            padding: 0,
-        });
-    }
-    [bytemuck::bytes_of(&header), bytemuck::cast_slice(&steps)].concat()
+    patch.ranges().map(step).collect()
 }
 
-fn touch(header: &mut patch::Patch, Range { first, last }: Range) {
-    let mut set = |address: u128| {
-        let bit = Block::around(address.into()).bit;
-        header.touched[bit as usize / 32] |= 1 << (bit % 32);
+/// `stored` is the block of the steps.
+pub fn patch(heap: &mut Heap, patch: &Patch, steps: &[Step], stored: u32) -> u32 {
+    let ipv4 = patch.starts_within(Prefix::IPV4.into());
+    let ipv4 = ipv4.zip(&steps[patch.position(Prefix::IPV4.first())..]);
+    let ipv4 = ipv4.map(|((start, _), step)| Ipv4Step {
+        start: start as u32,
+        cell: step.cell,
+    });
+    let ipv4: Vec<_> = ipv4.collect();
+    let mut header = patch::Patch {
+        steps: stored,
+        count: steps.len() as u32,
+        ipv4_count: ipv4.len() as u32,
+        ..Zeroable::zeroed()
     };
-    let ipv4 = (first.max(Prefix::IPV4.first()) >> 24)..=(last.min(Prefix::IPV4.last()) >> 24);
-    ipv4.for_each(|block| set(block << 24));
-    // The IPv4 addresses lie in the first of these.
-    let mut ipv6 = (first >> 104)..=(last >> 104);
-    (ipv6.by_ref().take(MAX_BLOCKS)).for_each(|block| set(block << 104));
-    if ipv6.next().is_some() {
-        header.touched[8..].fill(u32::MAX);
+    for (range, _) in patch.ranges().filter(|(_, own)| own.is_some()) {
+        touch(&mut header.touched, range, &FINE);
+        touch(&mut header.touched, range, &COARSE);
+    }
+    heap.store(&[bytemuck::bytes_of(&header), bytemuck::cast_slice(&ipv4)].concat())
+}
+
+fn touch(filter: &mut [u32], Range { first, last }: Range, level: &Level) {
+    let ipv4 = (
+        first.max(Prefix::IPV4.first()),
+        last.min(Prefix::IPV4.last()),
+    );
+    // The IPv4 addresses lie in the first IPv6 block too.
+    for ((first, last), length) in [
+        (ipv4, level.ipv4_length),
+        ((first, last), level.ipv6_length),
+    ] {
+        let (shift, words) = (128 - length, &level.words);
+        if (last >> shift).saturating_sub(first >> shift) >= MAX_BLOCKS {
+            return filter[words.start as usize..words.end as usize].fill(u32::MAX);
+        }
+        for block in first >> shift..=last >> shift {
+            let (_, word, bits) = level.block((block << shift).into());
+            filter[word as usize] |= bits;
+        }
     }
 }
 
