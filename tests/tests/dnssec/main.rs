@@ -2,6 +2,7 @@
 
 mod changes;
 mod commands;
+mod files;
 mod keys;
 #[allow(dead_code, reason = "the zones' tests use the rest")]
 #[path = "../zones/primary.rs"]

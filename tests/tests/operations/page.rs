@@ -43,7 +43,12 @@ fn the_page_shows_traffic_and_peers_and_explains() -> Result<()> {
 
     site.router.stop()?;
     browser.wait_for_text("#readiness", "no answer")?;
+    let config = std::fs::read_to_string(site.router.config_path())?;
+    let signed = config.replace("nameservers =", "dnssec.keys = 'keys', nameservers =");
+    site.router.configure(&signed)?;
+    site.router.run(&["dnssec", "keygen", "cdn.example"])?;
     site.router.start()?;
+    browser.wait_for_text("#signed-list", "the first expires in 13 d")?;
     browser.wait_for_text("#readiness.good", "ready")
 }
 

@@ -7,8 +7,6 @@ mod files;
 mod generate;
 mod key;
 mod roles;
-#[cfg(test)]
-mod tests;
 mod timing;
 
 pub use self::{

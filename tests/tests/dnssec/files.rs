@@ -1,15 +1,11 @@
-//! Against the files that BIND's tools write.
+//! Reading keys, against the files that BIND's tools write.
 
 use std::{fs, path::PathBuf, process::Command, sync::Arc};
 
 use domain::utils::{base16, base64};
 use redirector_cdni::base::name::Name;
+use redirector_routing::keys::{Key, Keys, NewKey, Roles, show_time};
 use ring::signature::{self, RsaPublicKeyComponents, UnparsedPublicKey};
-
-use super::{
-    fields::{Fields, write_time},
-    *,
-};
 
 const ZONE: &str = "cdn.example";
 const DAY: u64 = 86_400;
@@ -38,7 +34,7 @@ fn tag(stem: &str) -> u16 {
 
 /// That many days after `T`.
 fn day(days: u64) -> String {
-    write_time(T + days * DAY)
+    show_time(T + days * DAY).replace(|it: char| !it.is_ascii_digit(), "")
 }
 
 impl Folder {
@@ -151,7 +147,13 @@ fn a_new_key_is_read_by_bind_and_has_its_cds_a_week_later() {
 #[test]
 fn a_scalar_without_its_leading_zero_is_padded_and_never_shown() {
     let mut keys = std::iter::repeat_with(|| NewKey::generate(&zone(), T).unwrap());
-    let scalar = |new: &NewKey| Fields(&new.private).bytes("PrivateKey").unwrap();
+    let scalar = |new: &NewKey| {
+        let text = new
+            .private
+            .lines()
+            .find_map(|it| it.strip_prefix("PrivateKey: "));
+        base64::decode::<Vec<u8>>(text.unwrap()).unwrap()
+    };
     let mut new = keys.find(|new| scalar(new)[0] == 0).unwrap();
     let [whole, short] = [0, 1].map(|from| base64::encode_string(&scalar(&new)[from..]));
     new.private = new.private.replace(&whole, &short);
