@@ -15,18 +15,27 @@ const COOKIES: &str = "cookies = {}";
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Contender {
+    /// Sends each query back: the limit of the link and the client
     Reflector,
+    /// redirector's defaults, in native mode
     Indexed,
+    /// With `lookup = "trie"`
     Trie,
+    /// Without XDP
     Userspace,
+    /// The geoip plugin with a `nets` file; 1 MiB socket buffers; cookies off
     Gdnsd,
+    /// mod-geoip by subnet, with one wildcard for the hosts. What the machine's default socket
+    /// buffers cannot hold is lost once, and the rest keeps it busy
     Knot,
+    /// The same in XDP mode, where the kernel loads its program
     KnotXdp,
     RateLimit,
     Cookies,
     RateLimitCookies,
     Nsid,
     Deny,
+    /// Logs one query in 1,000
     QueryLog,
     RouteCheck,
     /// In the HTTP section only
@@ -122,7 +131,8 @@ impl Contender {
         if self == Self::Recursive {
             text.insert_str(0, "provider-id = 'AS64496:0'\nrecursion.deadline = 10\n");
             let url = format!("url = 'http://{}/ri'", Self::ASKED_AT);
-            text += &format!("ri = {{ {url}, requests-per-second = 100000 }}\n");
+            let limits = "requests-per-second = 100000, max-cached = 300000";
+            text += &format!("ri = {{ {url}, {limits} }}\n");
             text += "token-file = 'peer.token'\n";
         } else {
             text += "fci = { file = \"world.json\" }\n";

@@ -10,6 +10,7 @@ use redirector_lab::{Model, Table, address_in, fci};
 /// The prefixes of each host in [`Policy::Own`].
 const OWN_PREFIXES: usize = 20;
 
+#[derive(Clone)]
 pub enum Policy {
     /// There is no second dCDN.
     Plain,

@@ -1,7 +1,8 @@
 //! Answer rates of several contenders, which all run at once and take short turns at the load.
 //!
 //! The machine's speed wanders within seconds. Turns that lie close together meet the same machine,
-//! so their ratio is steady although their rates are not.
+//! so their ratio is steady although their rates are not. The loads take turns too, so a ratio
+//! may cross them.
 
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ use crate::names::name_of;
 use crate::report::{Findings, Grid, Ratio, Spread, Unit, by_turn, median, thousands};
 use crate::servers::{Server, Startup};
 use crate::testbed::Lane;
-use crate::traffic::{Generator, Load, Pace, Queries};
+use crate::traffic::{Generator, Hookup, Load, Pace, Queries};
 use crate::workload::{Size, Workload};
 
 pub const TURN: Pace = Pace {
@@ -42,6 +43,29 @@ pub struct Started<'a> {
 
 /// Who is to start, and with which table.
 type Entry<'a> = (Contender, &'a Workload);
+
+/// One contender under one load.
+#[derive(Clone, Copy)]
+pub struct Bout<'a> {
+    pub contender: Contender,
+    pub workload: &'a Workload,
+    pub load: Load,
+}
+
+impl Bout<'_> {
+    /// Its rates. Empty if it did not run.
+    pub fn turns<'f>(&self, findings: &'f Findings) -> &'f [Vec<f64>] {
+        findings.turns(&self.workload.name, &name_of(self.load), self.contender)
+    }
+
+    pub fn of(self, contender: Contender) -> Self {
+        Self { contender, ..self }
+    }
+
+    fn is_for(&self, (contender, workload): Entry) -> bool {
+        self.contender == contender && self.workload.name == workload.name
+    }
+}
 
 impl<'a> Race<'a> {
     /// The section's usual choice, less what the command line overrides.
@@ -77,31 +101,10 @@ impl<'a> Race<'a> {
         bench: &Bench,
         findings: &mut Findings,
         after_start: impl FnMut(&mut Started, &mut Findings) -> Result<()>,
-        mut before_loads: impl FnMut(&[Started], &mut Findings) -> Result<()>,
+        before_loads: impl FnMut(&[Started], &mut Findings) -> Result<()>,
     ) -> Result<()> {
-        let mut heats = Vec::new();
-        for &load in &self.loads {
-            heats.push(Heat::new(bench, load, &self.workloads)?);
-        }
-        self.each_field(bench, findings, after_start, |field, findings| {
-            before_loads(field, findings)?;
-
-            let mut counts = Vec::new();
-            for started in &mut *field {
-                started.line_up(bench.testbed.core)?;
-                counts.push(started.server.answered()?);
-            }
-            bench.settle()?;
-            let mut replies = vec![0; field.len()];
-            for heat in &mut heats {
-                heat.run(bench, field, &mut replies, findings)?;
-            }
-            for ((started, before), replies) in field.iter().zip(counts).zip(replies) {
-                let proof = started.server.prove_xdp(before, replies);
-                proof.with_context(|| describe((started.contender, started.workload)))?;
-            }
-            Ok(())
-        })
+        let plan = (self.entries(), &self.bouts()[..]);
+        run_plan(bench, plan, findings, after_start, before_loads)
     }
 
     /// Starts them all, once a round, and stops them after `measure`.
@@ -109,28 +112,10 @@ impl<'a> Race<'a> {
         &self,
         bench: &Bench,
         findings: &mut Findings,
-        mut after_start: impl FnMut(&mut Started, &mut Findings) -> Result<()>,
-        mut measure: impl FnMut(&mut [Started], &mut Findings) -> Result<()>,
+        after_start: impl FnMut(&mut Started, &mut Findings) -> Result<()>,
+        measure: impl FnMut(&mut [Started], &mut Findings) -> Result<()>,
     ) -> Result<()> {
-        let mut entries = self.entries();
-        for round in 1..=bench.options.rounds() {
-            let mut field = Vec::new();
-            start_each(
-                bench,
-                round,
-                &mut entries,
-                findings,
-                |mut started, findings| {
-                    after_start(&mut started, findings)?;
-                    field.push(started);
-                    Ok(())
-                },
-            )?;
-            measure(&mut field, findings)?;
-            drop(field);
-            bench.settle_after(entries.len())?;
-        }
-        Ok(())
+        each_field(bench, self.entries(), findings, after_start, measure)
     }
 
     /// Starts each contender on each table, once a round, and stops it after `measure`.
@@ -157,6 +142,29 @@ impl<'a> Race<'a> {
         self.workloads.iter().flat_map(on).collect()
     }
 
+    /// `mix` goes to a signed copy of each table, which gdnsd cannot serve.
+    fn bouts(&self) -> Vec<Bout<'a>> {
+        let mut bouts = Vec::new();
+        for &workload in &self.workloads {
+            for &load in &self.loads {
+                let workload = match load {
+                    Load::Mix => workload.signed(),
+                    _ => workload,
+                };
+                let able = self
+                    .contenders
+                    .iter()
+                    .filter(|&&it| it != Contender::Gdnsd || load != Load::Mix);
+                bouts.extend(able.map(|&contender| Bout {
+                    contender,
+                    workload,
+                    load,
+                }));
+            }
+        }
+        bouts
+    }
+
     /// Medians of the rates, and of each turn's own ratios.
     pub fn grid(&self, findings: &Findings) -> Grid {
         let mut grid = Grid::new(&[
@@ -169,35 +177,101 @@ impl<'a> Race<'a> {
             "Of the reflector",
             "ns over the reflector",
         ]);
-        for table in self.workloads.iter().map(|workload| &workload.name) {
-            for load in self.loads.iter().map(|&load| name_of(load)) {
-                for &contender in &self.contenders {
-                    let Some(rate) = Spread::of(findings.rounds(table, &load, contender).to_vec())
-                    else {
-                        continue;
-                    };
-                    let [own, gdnsd, reflector] =
-                        [contender, Contender::Gdnsd, Contender::Reflector]
-                            .map(|contender| findings.turns(table, &load, contender));
-                    let (times, share) = (Ratio::of(own, gdnsd), Ratio::of(own, reflector));
-                    let extra = by_turn(own, reflector, |own, other| 1e9 / own - 1e9 / other);
-                    grid.row([
-                        table.clone(),
-                        load.clone(),
-                        contender.title().to_owned(),
-                        thousands(rate.median),
-                        format!("±{:.0}%", 50.0 * (rate.most - rate.least) / rate.median),
-                        times.map(|times| times.show(1)).unwrap_or_default(),
-                        share
-                            .map(|share| Unit::Share.show(share.median))
-                            .unwrap_or_default(),
-                        median(&extra.concat()).map(thousands).unwrap_or_default(),
-                    ]);
-                }
-            }
+        for bout in self.bouts() {
+            let (table, load) = (bout.workload.name.clone(), name_of(bout.load));
+            let Some(rate) = Spread::of(findings.rounds(&table, &load, bout.contender).to_vec())
+            else {
+                continue;
+            };
+            let [own, gdnsd, reflector] = [bout.contender, Contender::Gdnsd, Contender::Reflector]
+                .map(|contender| bout.of(contender).turns(findings));
+            let (times, share) = (Ratio::of(own, gdnsd), Ratio::of(own, reflector));
+            let extra = by_turn(own, reflector, |own, other| 1e9 / own - 1e9 / other);
+            grid.row([
+                table,
+                load,
+                bout.contender.title().to_owned(),
+                thousands(rate.median),
+                format!("±{:.0}%", 50.0 * (rate.most - rate.least) / rate.median),
+                times.map(|times| times.show(1)).unwrap_or_default(),
+                share
+                    .map(|share| Unit::Share.show(share.median))
+                    .unwrap_or_default(),
+                median(&extra.concat()).map(thousands).unwrap_or_default(),
+            ]);
         }
         grid
     }
+}
+
+/// A race in which each server has loads of its own.
+pub fn run_bouts(bench: &Bench, bouts: &[Bout], findings: &mut Findings) -> Result<()> {
+    run_plan(
+        bench,
+        (Vec::new(), bouts),
+        findings,
+        |_, _| Ok(()),
+        |_, _| Ok(()),
+    )
+}
+
+/// Starts the entries, and any others that the bouts need.
+fn run_plan<'a>(
+    bench: &Bench,
+    (mut entries, bouts): (Vec<Entry<'a>>, &[Bout<'a>]),
+    findings: &mut Findings,
+    after_start: impl FnMut(&mut Started, &mut Findings) -> Result<()>,
+    mut before_loads: impl FnMut(&[Started], &mut Findings) -> Result<()>,
+) -> Result<()> {
+    for bout in bouts {
+        if !entries.iter().any(|&entry| bout.is_for(entry)) {
+            entries.push((bout.contender, bout.workload));
+        }
+    }
+    let mut clients = Clients::new(bench, bouts)?;
+    each_field(bench, entries, findings, after_start, |field, findings| {
+        before_loads(field, findings)?;
+
+        let mut counts = Vec::new();
+        for started in &mut *field {
+            started.line_up(bench.testbed.core)?;
+            counts.push(started.server.answered()?);
+        }
+        bench.settle()?;
+        let replies = clients.run(bench, field, findings)?;
+        for ((started, before), replies) in field.iter().zip(counts).zip(replies) {
+            let proof = started.server.prove_xdp(before, replies);
+            proof.with_context(|| describe((started.contender, started.workload)))?;
+        }
+        Ok(())
+    })
+}
+
+fn each_field(
+    bench: &Bench,
+    mut entries: Vec<Entry>,
+    findings: &mut Findings,
+    mut after_start: impl FnMut(&mut Started, &mut Findings) -> Result<()>,
+    mut measure: impl FnMut(&mut [Started], &mut Findings) -> Result<()>,
+) -> Result<()> {
+    for round in 1..=bench.options.rounds() {
+        let mut field = Vec::new();
+        start_each(
+            bench,
+            round,
+            &mut entries,
+            findings,
+            |mut started, findings| {
+                after_start(&mut started, findings)?;
+                field.push(started);
+                Ok(())
+            },
+        )?;
+        measure(&mut field, findings)?;
+        drop(field);
+        bench.settle_after(entries.len())?;
+    }
+    Ok(())
 }
 
 impl<'a> Started<'a> {
@@ -226,73 +300,100 @@ impl<'a> Started<'a> {
     }
 }
 
-/// One load, with a client for each table.
-struct Heat<'a> {
-    load: String,
-    generators: Vec<(&'a str, Generator)>,
+/// A generator for each load on each table.
+struct Clients<'a> {
+    generators: Vec<Generator>,
+    /// Each with the index of its generator.
+    bouts: Vec<(Bout<'a>, usize)>,
 }
 
-impl<'a> Heat<'a> {
-    fn new(bench: &Bench, load: Load, workloads: &[&'a Workload]) -> Result<Self> {
+impl<'a> Clients<'a> {
+    fn new(bench: &Bench, wanted: &[Bout<'a>]) -> Result<Self> {
         let options = &bench.options;
         let distinct = if options.quick { 1 << 13 } else { 1 << 20 };
-        let mut generators = Vec::new();
-        for workload in workloads {
-            let queries = Queries::new(load, workload, [Link::CLIENT_MAC, Link::SERVER_MAC]);
-            let generator = Generator::new(&options.programs, queries, distinct)?;
-            generators.push((workload.name.as_str(), generator));
+        let (mut generators, mut bouts) = (Vec::new(), Vec::<(Bout, _)>::new());
+        for &bout in wanted {
+            let alike = (bouts.iter())
+                .find(|(it, _)| it.load == bout.load && it.workload.name == bout.workload.name);
+            let index = alike.map_or(generators.len(), |it| it.1);
+            if index == generators.len() {
+                let macs = [Link::CLIENT_MAC, Link::SERVER_MAC];
+                let queries = Queries::new(bout.load, bout.workload, macs);
+                generators.push(Generator::new(&options.programs, queries, distinct)?);
+            }
+            bouts.push((bout, index));
         }
-        Ok(Self {
-            load: name_of(load),
-            generators,
-        })
+        Ok(Self { generators, bouts })
     }
 
-    /// Gives each of the field a round's turns, and adds to the count of its replies.
+    /// Gives each bout a round's turns, and returns how many replies each of the field gave.
     fn run(
         &mut self,
         bench: &Bench,
         field: &[Started],
-        replies: &mut [u64],
         findings: &mut Findings,
-    ) -> Result<()> {
-        let mut runners = Vec::new();
-        for started in field {
-            let hookup = self.generator(started)?.hook_up(&started.lane.client)?;
-            runners.push((started, hookup, Vec::new()));
-        }
-
-        let mut order: Vec<_> = (0..field.len()).collect();
+    ) -> Result<Vec<u64>> {
+        let mut hookups: Vec<_> = field.iter().map(|_| None).collect();
+        let mut replies = vec![0; field.len()];
+        let mut rates = vec![Vec::new(); self.bouts.len()];
         let turns = bench.options.duration().div_duration_f64(TURN.measured);
         for _ in 0..(turns.round() as u32).max(1) {
-            fastrand::shuffle(&mut order);
-            for &index in &order {
-                let (started, hookup, rates) = &mut runners[index];
-                let (contender, workload) = (started.contender, started.workload);
-                let checks = (workload, contender.scrutiny());
-                let run = self.generator(started)?.run(hookup, TURN, checks);
+            for index in self.shuffled() {
+                let (bout, generator) = self.bouts[index];
+                let mut entries = field.iter().map(|it| (it.contender, it.workload));
+                let Some(lane) = entries.position(|entry| bout.is_for(entry)) else {
+                    continue;
+                };
+                let hookup = self.hook_up(generator, &field[lane], &mut hookups[lane])?;
+                let checks = (bout.workload, bout.contender.scrutiny());
+                let run = self.generators[generator].run(hookup, TURN, checks);
                 let run = run.with_context(|| {
-                    format!("{}, under {}", describe((contender, workload)), self.load)
+                    let who = describe((bout.contender, bout.workload));
+                    format!("{who}, under {}", name_of(bout.load))
                 })?;
-                rates.push(run.per_second);
-                replies[index] += run.replies;
+                rates[index].push(run.per_second);
+                replies[lane] += run.replies;
             }
         }
 
-        for (started, _, rates) in runners {
-            let (contender, workload, load) = (started.contender, started.workload, &self.load);
-            let rate = median(&rates).map(thousands).unwrap_or_default();
+        for ((bout, _), rates) in self.bouts.iter().zip(rates) {
+            let Some(rate) = median(&rates).map(thousands) else {
+                continue;
+            };
+            let (contender, workload, load) = (bout.contender, bout.workload, name_of(bout.load));
             let who = describe((contender, workload));
-            eprintln!("      {load:8} {rate:>10} a second: {who}");
-            findings.record_turns(&workload.name, load, contender, Unit::PerSecond, rates);
+            eprintln!("      {load:12} {rate:>10} a second: {who}");
+            findings.record_turns(&workload.name, &load, contender, Unit::PerSecond, rates);
         }
-        Ok(())
+        Ok(replies)
     }
 
-    fn generator(&mut self, started: &Started) -> Result<&mut Generator> {
-        let mut generators = self.generators.iter_mut();
-        let found = generators.find(|(table, _)| *table == started.workload.name);
-        Ok(&mut found.context("no queries for this table")?.1)
+    /// The bouts' indices in a random order, but with those of one load side by side.
+    fn shuffled(&self) -> Vec<usize> {
+        let mut order: Vec<_> = (0..self.bouts.len()).collect();
+        fastrand::shuffle(&mut order);
+        let loads: Vec<_> = order.iter().map(|&it| self.bouts[it].0.load).collect();
+        order.sort_by_key(|&index| loads.iter().position(|&it| it == self.bouts[index].0.load));
+        order
+    }
+
+    /// Puts a generator on a lane. `current` is what is there, with its generator's index.
+    fn hook_up<'h>(
+        &mut self,
+        index: usize,
+        started: &Started,
+        current: &'h mut Option<(Hookup, usize)>,
+    ) -> Result<&'h Hookup> {
+        let generator = &mut self.generators[index];
+        let hookup = match current.take() {
+            None => generator.hook_up(&started.lane.client)?,
+            Some((hookup, owner)) if owner == index => hookup,
+            Some((mut hookup, _)) => {
+                generator.take_over(&mut hookup)?;
+                hookup
+            }
+        };
+        Ok(&current.insert((hookup, index)).0)
     }
 }
 
@@ -309,7 +410,9 @@ fn start_each<'a>(
         match Started::new(bench, entry) {
             Err(error) if entry.0 == Contender::KnotXdp => {
                 let note = format!("{} does not run here: {}.", entry.0.title(), cause(&error));
-                findings.notes.push(note);
+                if !findings.notes.contains(&note) {
+                    findings.notes.push(note);
+                }
             }
             started => {
                 let measured = started.and_then(|started| then(started, findings));

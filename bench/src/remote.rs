@@ -13,16 +13,17 @@ use crate::port::Port;
 use crate::report::{Grid, Spread, thousands};
 use crate::servers::Server;
 use crate::traffic::{Generator, Load, Pace, Queries};
-use crate::workload::Size;
+use crate::workload::{Size, Workload};
 
 pub fn serve(options: &Options, serve: &Serve) -> Result<()> {
     require([Link::SERVER_V4.into(), Link::SERVER_V6.into()])?;
-    let workload = options.workload(Size::World)?;
+    let plain = options.workload(Size::World)?;
+    let workload = served(options, &plain);
     let port = Port {
         netns: None,
         interface: serve.iface.clone(),
     };
-    let mut server = Server::new(serve.contender, &workload, &port, options)?;
+    let mut server = Server::new(serve.contender, workload, &port, options)?;
     server.spawn()?;
     eprintln!(
         "Running {} for {} minutes, or until Ctrl-C",
@@ -40,12 +41,21 @@ pub fn serve(options: &Options, serve: &Serve) -> Result<()> {
     Ok(())
 }
 
+/// The zones are signed if `mix` is among the loads, so both hosts need the same `--loads`.
+fn served<'a>(options: &Options, plain: &'a Workload) -> &'a Workload {
+    match options.loads(&[]).contains(&Load::Mix) {
+        true => plain.signed(),
+        false => plain,
+    }
+}
+
 pub fn ask(options: &Options, ask: &Ask) -> Result<()> {
     require([Link::CLIENT_V4.into(), Link::CLIENT_V6.into()])?;
     let own_mac = fs::read_to_string(format!("/sys/class/net/{}/address", ask.iface));
     let own_mac = own_mac.with_context(|| format!("no interface {}", ask.iface))?;
     let macs = [parse_mac(&own_mac)?, parse_mac(&ask.server_mac)?];
-    let workload = options.workload(Size::World)?;
+    let plain = options.workload(Size::World)?;
+    let workload = served(options, &plain);
     let port = Port {
         netns: None,
         interface: ask.iface.clone(),
@@ -59,12 +69,12 @@ pub fn ask(options: &Options, ask: &Ask) -> Result<()> {
 
     let mut grid = Grid::new(&["Load", "Server", "Answers a second", "Least", "Most"]);
     for load in options.loads(&Load::USUAL) {
-        let queries = Queries::new(load, &workload, macs);
+        let queries = Queries::new(load, workload, macs);
         let mut generator = Generator::new(&options.programs, queries, 1 << 20)?;
         let hookup = generator.hook_up(&port)?;
         let mut rates = Vec::new();
         for _ in 0..options.rounds() {
-            let checks = (&workload, ask.contender.scrutiny());
+            let checks = (workload, ask.contender.scrutiny());
             let run = generator.run(&hookup, pace, checks)?;
             let rate = thousands(run.per_second);
             eprintln!(

@@ -31,7 +31,7 @@ pub enum Size {
     Small,
     /// 243,000 prefixes, or the geofeed of --table
     World,
-    /// 2,430,000 prefixes
+    /// 2,430,000 prefixes, whose IPv4 ones are longer than real ones so that they fit
     Tenfold,
 }
 
@@ -43,11 +43,13 @@ pub struct Workload {
     pub hosts: Vec<String>,
     pub policy: Policy,
     pub zone: Zone,
-    /// Whether both zones are signed, with algorithm 13, and every query has DO.
+    /// Whether both zones are signed, with algorithm 13. Outside a mix, every query then has DO.
     pub is_signed: bool,
     /// Whether a start is timed to the zone's last record, and not to a steered answer.
     pub is_timed_by_zone: bool,
     advertisement: OnceLock<String>,
+    signed: OnceLock<Box<Self>>,
+    is_quick: bool,
 }
 
 impl Workload {
@@ -90,6 +92,29 @@ impl Workload {
             is_signed: false,
             is_timed_by_zone: false,
             advertisement: OnceLock::new(),
+            signed: OnceLock::new(),
+            is_quick: quick,
+        })
+    }
+
+    /// The same with both zones signed. A quick pass signs only a few of the hosts.
+    pub fn signed(&self) -> &Self {
+        if self.is_signed {
+            return self;
+        }
+        let hosts = if self.is_quick { 10 } else { usize::MAX };
+        self.signed.get_or_init(|| {
+            Box::new(Self {
+                name: format!("{}, signed", self.name),
+                table: self.table.clone(),
+                model: self.table.model(),
+                hosts: self.hosts.iter().take(hosts).cloned().collect(),
+                policy: self.policy.clone(),
+                is_signed: true,
+                advertisement: OnceLock::new(),
+                signed: OnceLock::new(),
+                ..*self
+            })
         })
     }
 

@@ -16,9 +16,6 @@ pub const SAMPLE_EVERY: u32 = 509;
 /// Where the four bytes that vary in a source address are: all of IPv4, bits 32 to 63 of IPv6.
 pub const SOURCE_AT: usize = 26;
 
-/// QR, TC, RCODE and ANCOUNT.
-pub const HEADER_MASK: u64 = 0x0000_820f_0000_ffff;
-
 /// A whole query frame. Query `n` is template `n & template_mask` with variation `n`.
 #[derive(Clone, Copy)]
 #[repr(C)]
@@ -65,8 +62,9 @@ pub struct Progress {
     pub replies: u64,
     /// Replies with another header.
     pub unexpected: u64,
-    /// A right reply's first eight bytes, as a big-endian number, under [`HEADER_MASK`].
-    pub header: u64,
+    /// A right reply's first eight bytes, as a big-endian number, are one of these under the mask.
+    pub headers: [u64; 2],
+    pub header_mask: u64,
     /// The number of the next query.
     pub cursor: u32,
     pub template_mask: u32,

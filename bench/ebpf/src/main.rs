@@ -72,7 +72,8 @@ fn client(context: XdpContext) -> u32 {
         return XDP_DROP;
     }
 
-    if u64::from_be_bytes(header) & layout::HEADER_MASK != progress.header {
+    let header = u64::from_be_bytes(header) & progress.header_mask;
+    if header != progress.headers[0] && header != progress.headers[1] {
         if progress.passes_others != 0 {
             return XDP_PASS;
         }

@@ -15,8 +15,9 @@ pub struct Findings {
     pub notes: Vec<String>,
     #[serde(skip)]
     pub grids: Vec<Grid>,
+    /// Its file's name, and its text.
     #[serde(skip)]
-    pub chart: Option<String>,
+    pub chart: Option<(&'static str, String)>,
 }
 
 /// One quantity, with its value in each round.

@@ -75,8 +75,8 @@ impl Report {
         )?;
         replace_file(&dir.join("results.md"), self.markdown())?;
         for part in &self.sections {
-            if let Some(chart) = &part.findings.chart {
-                replace_file(&dir.join(format!("{}.svg", part.name)), chart)?;
+            if let Some((file, chart)) = &part.findings.chart {
+                replace_file(&dir.join(file), chart)?;
             }
         }
         Ok(())

@@ -53,6 +53,18 @@ impl Ratio {
             _ => show(self.median),
         }
     }
+
+    /// Such as `78% (75–81)`.
+    pub fn show_percent(&self) -> String {
+        let middle = format!("{:.0}%", 100.0 * self.median);
+        match self
+            .interval
+            .map(|ends| ends.map(|end| (100.0 * end).round()))
+        {
+            Some([low, high]) if low < high => format!("{middle} ({low}–{high})"),
+            _ => middle,
+        }
+    }
 }
 
 pub fn median(values: &[f64]) -> Option<f64> {

@@ -1,4 +1,7 @@
 //! The control plane: the time to the first answer, a change of one prefix, and memory.
+//!
+//! A start-up is complete when the trie is full too. A change is timed from replacing the file to
+//! the new answer. Pages of a map that the agent has mapped count for the process and for the maps.
 
 use std::net::IpAddr;
 use std::time::Instant;

@@ -48,15 +48,13 @@ pub fn run(bench: &Bench) -> Result<Findings> {
     Ok(findings)
 }
 
-/// With one host, as Knot's module signs the whole table for each name.
+/// With one host, as Knot's module signs the whole table for each name. The headline has `ecs4`.
 fn record_rates(bench: &Bench, findings: &mut Findings) -> Result<()> {
     let workload = workload(bench, 1)?;
     let race = Race {
         workloads: vec![&workload],
         contenders: bench.options.contenders(&[Indexed, Knot]),
-        loads: bench
-            .options
-            .loads(&[Load::Ecs4, Load::Ecs6, Load::Nxdomain]),
+        loads: bench.options.loads(&[Load::Ecs6, Load::Nxdomain]),
     };
     race.run(bench, findings, record_start)?;
     let mut grid = Grid::new(&["Load", "Server", "Signed replies a second", "× Knot"]);

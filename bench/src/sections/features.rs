@@ -1,4 +1,6 @@
 //! What each optional feature of the XDP program costs when it is on.
+//!
+//! No source reaches the rate limit or is denied. The headline has the limit with cookies.
 
 use anyhow::Result;
 
@@ -9,11 +11,9 @@ use crate::report::Findings;
 use crate::traffic::Load;
 use crate::workload::Size;
 
-const CONTENDERS: [Contender; 10] = [
+const CONTENDERS: [Contender; 8] = [
     Contender::Reflector,
     Contender::Indexed,
-    Contender::Gdnsd,
-    Contender::RateLimitCookies,
     Contender::RateLimit,
     Contender::Cookies,
     Contender::Nsid,

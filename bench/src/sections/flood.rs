@@ -1,5 +1,8 @@
 //! The share of ordinary queries that are answered under a flood of missing names, at twice the
 //! rate that gdnsd can answer.
+//!
+//! The queue before the link stands for a NIC's receive ring. It holds frames back only where veth
+//! has backpressure, as in Linux 6.18; elsewhere veth's ring of 256 is the limit.
 
 use std::time::Duration;
 

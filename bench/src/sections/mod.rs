@@ -7,6 +7,7 @@ mod features;
 mod fleet;
 mod flood;
 mod guard;
+mod headline;
 mod http;
 mod latency;
 mod policy;
@@ -33,8 +34,13 @@ pub const ALL: &[Section] = &[
         run: compare::run,
     },
     Section {
-        name: "throughput",
+        name: "headline",
         title: "Answers on one core",
+        run: headline::run,
+    },
+    Section {
+        name: "throughput",
+        title: "Other loads, and the slower paths",
         run: throughput::run,
     },
     Section {

@@ -1,40 +1,32 @@
 //! Answers that a dCDN was asked for, from the kernel's cache.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use crate::bench::Bench;
-use crate::contender::Contender::{Gdnsd, Recursive, Reflector};
+use crate::contender::Contender::{Gdnsd, Indexed, Recursive, Reflector};
+use crate::names::name_of;
 use crate::race::Race;
-use crate::report::Findings;
+use crate::report::{Findings, Ratio};
 use crate::traffic::Load;
-use crate::workload::{Size, Workload};
-
-/// Nearly fills the kernel's cache.
-const PREFIXES: usize = 16_000;
+use crate::workload::Size;
 
 pub fn run(bench: &Bench) -> Result<Findings> {
-    let workload = workload(bench)?;
+    let workload = bench.workload(Size::World)?;
     let race = Race {
-        workloads: vec![&workload],
-        contenders: vec![Reflector, Recursive, Gdnsd],
+        workloads: vec![workload],
+        contenders: vec![Reflector, Indexed, Recursive, Gdnsd],
         loads: vec![Load::Ecs4, Load::Ecs6],
     };
     let mut findings = Findings::default();
     race.run(bench, &mut findings, |_, _| Ok(()))?;
     findings.grids.push(race.grid(&findings));
-    findings.notes.push(format!(
-        "Every server has the same {} prefixes of the world table.",
-        workload.table.routes.len()
-    ));
+    for load in race.loads.iter().map(|&load| name_of(load)) {
+        let [cached, plain] =
+            [Recursive, Indexed].map(|it| findings.turns(&workload.name, &load, it));
+        let share = Ratio::of(cached, plain).context("no rates")?.show_percent();
+        let note =
+            format!("Under `{load}`, cached answers have {share} of the plain steered rate.");
+        findings.notes.push(note);
+    }
     Ok(findings)
-}
-
-/// An even sample of the world table.
-fn workload(bench: &Bench) -> Result<Workload> {
-    let mut workload = bench.options.workload(Size::World)?;
-    let routes = std::mem::take(&mut workload.table.routes);
-    let step = routes.len().div_ceil(PREFIXES);
-    workload.table.routes = routes.into_iter().step_by(step).collect();
-    workload.model = workload.table.model();
-    Ok(workload)
 }

@@ -1,5 +1,9 @@
 //! The dCDN that the recursive contender asks, and the queries that fill that contender's cache.
 
+use std::net::UdpSocket;
+use std::thread;
+use std::time::Duration;
+
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 use redirector_lab::Router;
@@ -10,6 +14,10 @@ use crate::port::Port;
 use crate::workload::{HOST, Workload};
 
 const TOKEN: &str = "a-token-for-the-benchmark";
+/// Each waits for its reply, so one alone would leave both routers mostly idle.
+const FILLERS: usize = 16;
+/// The kernel's index is built in batches.
+const INDEXING: Duration = Duration::from_secs(2);
 
 /// A second router beside `asker`, which has the table. It is idle during the measurements.
 pub fn start_dcdn(asker: &Router, port: &Port, workload: &Workload) -> Result<Router> {
@@ -32,11 +40,24 @@ pub fn start_dcdn(asker: &Router, port: &Port, workload: &Workload) -> Result<Ro
 }
 
 pub fn fill_cache(client: &Client, workload: &Workload) -> Result<()> {
-    let socket = client.udp_socket()?;
-    for (prefix, _) in &workload.table.routes {
+    let routes = &workload.table.routes;
+    thread::scope(|scope| {
+        let mut fillers = Vec::new();
+        for part in routes.chunks(routes.len().div_ceil(FILLERS)) {
+            let socket = client.udp_socket()?;
+            fillers.push(scope.spawn(move || ask_for(part, &socket, workload)));
+        }
+        (fillers.into_iter()).try_for_each(|it| it.join().ok().context("a thread panicked")?)
+    })?;
+    thread::sleep(INDEXING);
+    Ok(())
+}
+
+fn ask_for(routes: &[(IpNet, String)], socket: &UdpSocket, workload: &Workload) -> Result<()> {
+    for (prefix, _) in routes {
         let length = if prefix.addr().is_ipv4() { 24 } else { 56 };
         let subnet = IpNet::new(prefix.addr(), length)?.trunc();
-        let reply = Client::udp_on(&socket, &Query::new(HOST).ecs(subnet))?;
+        let reply = Client::udp_on(socket, &Query::new(HOST).ecs(subnet))?;
         let expected = workload.model.target(subnet.addr());
         ensure!(reply.target() == Some(expected), "{subnet} gets {reply:?}");
     }

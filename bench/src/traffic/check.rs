@@ -1,5 +1,6 @@
 //! Checks a sampled reply against the query that it answers and the model.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use anyhow::{Context, Result, ensure};
@@ -7,7 +8,7 @@ use redirector_lab::Table;
 use redirector_lab::dns::{Reply, rcode, rtype};
 use redirector_lab::frame::Datagram;
 
-use super::load::{Load, Shape};
+use super::load::{Kind, Shape};
 use crate::policy::{Expected, Policy};
 use crate::workload::Workload;
 use crate::zone::{self, APEX};
@@ -55,9 +56,9 @@ pub fn check_reply(
         .get(usize::from(reply.id))
         .context("no query had this id")?;
     let (name, qtype) = reply.question.as_ref().context("no question")?;
-    let varied = match shape.load.is_steered() {
-        true => 0,
-        false => size_of::<zone::Label>(),
+    let varied = match shape.kind.varies_label() {
+        false => 0,
+        true => size_of::<zone::Label>(),
     };
     ensure!(
         name.get(varied..) == shape.name.get(varied..) && *qtype == shape.qtype,
@@ -71,13 +72,12 @@ pub fn check_reply(
     if !scrutiny.answers {
         return Ok(());
     }
-    let unsigned = workload
-        .is_signed
+    let unsigned = (workload.is_signed && shape.dnssec_ok)
         .then(|| without_dnssec(reply))
         .transpose()?;
     let reply = unsigned.as_ref().unwrap_or(reply);
-    if !shape.load.is_steered() {
-        return check_static(reply, name, shape.load);
+    if shape.kind != Kind::Steered {
+        return check_static(reply, &name.to_ascii_lowercase(), shape, workload.is_signed);
     }
 
     let client = subnet.map_or(resolver, |subnet| subnet.addr());
@@ -111,7 +111,7 @@ pub fn check_reply(
     Ok(())
 }
 
-/// Fails unless each record has an RRSIG, and a denial has NSEC. The tests validate ours.
+/// Fails unless each RRset has an RRSIG, and a denial has NSEC. The tests validate ours.
 fn without_dnssec(reply: &Reply) -> Result<Reply> {
     let mut plain = reply.clone();
     for section in [&mut plain.answers, &mut plain.authority] {
@@ -119,33 +119,45 @@ fn without_dnssec(reply: &Reply) -> Result<Reply> {
             .extract_if(.., |it| it.rtype == rtype::RRSIG)
             .collect();
         let mut owners = signatures.iter().map(|it| &it.name);
-        let is_signed = signatures.len() == section.len()
+        let sets: BTreeSet<_> = section.iter().map(|it| (&it.name, it.rtype)).collect();
+        let is_signed = signatures.len() == sets.len()
             && owners.all(|owner| section.iter().any(|it| it.name == *owner));
-        ensure!(is_signed, "not one signature for each record");
+        ensure!(is_signed, "not one signature for each RRset");
     }
     let proofs = plain
         .authority
         .extract_if(.., |it| it.rtype == rtype::NSEC)
         .count();
-    ensure!(proofs > 0 || reply.rcode != rcode::NXDOMAIN, "no proof");
+    ensure!(proofs > 0 || !reply.answers.is_empty(), "no proof");
     Ok(plain)
 }
 
-fn check_static(reply: &Reply, name: &str, load: Load) -> Result<()> {
+fn check_static(reply: &Reply, name: &str, shape: &Shape, is_signed: bool) -> Result<()> {
     ensure!(reply.is_authoritative(), "no authoritative answer");
-    let (section, code, owner, rtype) = match load {
-        Load::Static => (&reply.answers, rcode::NOERROR, name, rtype::A),
-        _ => (&reply.authority, rcode::NXDOMAIN, APEX, rtype::SOA),
+    let (code, has_data) = match shape.kind {
+        Kind::Missing => (rcode::NXDOMAIN, false),
+        Kind::Present => (rcode::NOERROR, shape.qtype == rtype::A),
+        _ => (rcode::NOERROR, shape.qtype != rtype::DNSKEY || is_signed),
     };
-    let is_right = matches!(&section[..], [only] if only.name == owner && only.rtype == rtype);
+    let (section, owner, wanted) = match has_data {
+        true => (&reply.answers, name, shape.qtype),
+        false => (&reply.authority, APEX, rtype::SOA),
+    };
+    // A zone may have a KSK and a ZSK.
+    let most = if wanted == rtype::DNSKEY { 2 } else { 1 };
+    let is_right = (1..=most).contains(&section.len())
+        && (section.iter()).all(|it| it.name == owner && it.rtype == wanted)
+        && has_data != reply.answers.is_empty();
     ensure!(
         reply.rcode == code && is_right,
-        "not code {code} with one record of type {rtype}"
+        "not code {code} with one record of type {wanted}"
     );
-    let address = zone::address_of(name).map(|address| address.to_string());
-    ensure!(
-        reply.target() == address.as_deref(),
-        "the address is {address:?}"
-    );
+    if has_data && shape.kind == Kind::Present {
+        let address = zone::address_of(name).map(|address| address.to_string());
+        ensure!(
+            reply.target() == address.as_deref(),
+            "the address is {address:?}"
+        );
+    }
     Ok(())
 }

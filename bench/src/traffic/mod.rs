@@ -10,4 +10,4 @@ mod xdp;
 pub use check::Scrutiny;
 pub use flood::{Flood, Ordinary};
 pub use load::{Load, Queries};
-pub use xdp::{Generator, Pace, Reflector};
+pub use xdp::{Generator, Hookup, Pace, Reflector};

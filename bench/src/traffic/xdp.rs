@@ -58,8 +58,8 @@ pub struct Generator {
     programs: Ebpf,
     progress: PerCpuArray<MapData, Progress>,
     samples: Array<MapData, Sample>,
-    /// Of a right reply.
-    header: u64,
+    /// Of right replies, and their mask.
+    headers: ([u64; 2], u64),
     shapes: Vec<Shape>,
     seeds: Vec<Vec<u8>>,
 }
@@ -158,7 +158,7 @@ impl Generator {
             programs,
             progress,
             samples,
-            header: queries.header(),
+            headers: queries.headers(),
             shapes: queries.shapes,
             seeds,
         })
@@ -180,6 +180,14 @@ impl Generator {
                 link: Some(client.take_link(link)?),
             })
         })
+    }
+
+    /// Takes the place of another generator, which is much quicker than attaching.
+    pub fn take_over(&mut self, hookup: &mut Hookup) -> Result<()> {
+        let client = program(&mut self.programs, "client")?;
+        let link = client.attach_to_link(hookup.link.take().context("not hooked up")?)?;
+        hookup.link = Some(client.take_link(link)?);
+        Ok(())
     }
 
     /// Keeps queries going round on one interface, and checks the replies.
@@ -279,7 +287,8 @@ impl Generator {
             // A turn is too short for all the queries, so each starts somewhere else.
             cursor: fastrand::u32(..layout::BATCHES * layout::BATCH_SIZE),
             interface: hookup.index,
-            header: self.header,
+            headers: self.headers.0,
+            header_mask: self.headers.1,
             template_mask: self.shapes.len() as u32 - 1,
             running: (mode == Mode::Asking).into(),
             passes_others: (mode == Mode::Sifting).into(),

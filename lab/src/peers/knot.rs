@@ -3,7 +3,6 @@
 use std::fmt::Write;
 use std::fs;
 use std::path::Path;
-use std::process::Command;
 
 use anyhow::Result;
 
@@ -104,7 +103,7 @@ zone:
     replace_file(&dir.path().join("table.conf"), table)?;
     if is_signed {
         // The module needs the key before the server would make one.
-        let mut keymgr = Command::new("/usr/sbin/keymgr");
+        let mut keymgr = command_in(setup.netns, "/usr/sbin/keymgr");
         keymgr.arg("-c").arg(dir.path().join("knot.conf"));
         output(keymgr.args([zone, "generate", "algorithm=13", "ksk=yes", "zsk=yes"]))?;
     }
