@@ -1,6 +1,6 @@
 //! Whole Ethernet frames, for what a UDP socket cannot send or does not show.
 
-use std::io::{ErrorKind, Read};
+use std::io::{ErrorKind, IoSlice, Read};
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::time::Duration;
@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use nix::ifaddrs::getifaddrs;
 use nix::libc::ENOBUFS;
+use nix::sys::socket::{MsgFlags, MultiHeaders, sendmmsg};
 use nix::sys::socket::{setsockopt, sockopt::SndBufForce};
 use socket2::{Domain, Protocol, Socket, Type};
 
@@ -142,6 +143,23 @@ impl Wire {
             Err(error) if error.raw_os_error() == Some(ENOBUFS) => Ok(()),
             sent => sent.map(drop).context("cannot send a frame"),
         }
+    }
+
+    /// Like [`Self::offer`] for each, with one system call while the queue has room.
+    pub fn offer_all(&self, frames: &[Vec<u8>]) -> Result<()> {
+        let slices: Vec<_> = frames.iter().map(|it| [IoSlice::new(it)]).collect();
+        let mut headers = MultiHeaders::<()>::preallocate(frames.len(), None);
+        let (socket, addresses) = (self.0.as_raw_fd(), vec![None; frames.len()]);
+        let sent = sendmmsg(
+            socket,
+            &mut headers,
+            &slices,
+            addresses,
+            [],
+            MsgFlags::empty(),
+        );
+        let rest = &frames[sent.map_or(0, Iterator::count)..];
+        rest.iter().try_for_each(|frame| self.offer(frame))
     }
 
     /// The next frame, or `None` after `timeout`. The kernel has removed its outer VLAN tag.

@@ -16,6 +16,8 @@ use crate::workload::Workload;
 use crate::zone::APEX;
 
 const ORDINARY_PER_SECOND: f64 = 6000.0;
+/// A system call for each frame would be too slow.
+const BURST: usize = 32;
 
 /// Frames that are sent over and over.
 pub struct Flood(Vec<Vec<u8>>);
@@ -66,9 +68,11 @@ impl Flood {
             if sent as f64 > elapsed.as_secs_f64() * per_second {
                 continue;
             }
-            wire.offer(&self.0[sent % self.0.len()])?;
-            sent += 1;
-            if sent % every == 0 {
+            let rest = &self.0[sent % self.0.len()..];
+            let burst = &rest[..rest.len().min(BURST)];
+            wire.offer_all(burst)?;
+            sent += burst.len();
+            while ordinary.asked < (sent / every).min(ordinary.frames.len()) {
                 ordinary.ask(&wire)?;
             }
         }
