@@ -47,8 +47,8 @@ pub struct Root {
     pub hosts: HashTable,
     /// Leads to [`Listener`] blocks.
     pub listeners: HashTable,
-    /// The [`Listener::bit`] of each address that is never replied to. Most sources need no lookup.
-    pub no_reply_bits: u64,
+    /// Has the [`Listener::bits`] of each address that is never replied to. Most sources need no lookup.
+    pub no_reply_bits: [u64; 2],
     /// Leads to [`crate::ingress::Ingress`] blocks.
     pub ingresses: HashTable,
     /// Bit `n % 64` is set if some wildcard's parent name is `n` bytes long.
@@ -102,9 +102,10 @@ impl Listener {
     /// In place of a port, marks an address that is never replied to.
     pub const NO_REPLY: u64 = 1 << 16;
 
+    /// A place in each word of a filter.
     #[inline(always)]
-    pub const fn bit(address: Address) -> u64 {
-        1 << (address.low % 64)
+    pub const fn bits(address: Address) -> [u64; 2] {
+        [address.low % 64, (address.low >> 16) % 64]
     }
 
     #[inline(always)]
@@ -191,14 +192,14 @@ pub struct Answer {
 #[derive(Clone, Copy, Pod, Zeroable)]
 pub struct Records {
     pub answer: Answer,
-    /// A word longer than the longest answer, as it is read by words.
-    pub bytes: [u8; MAX_ANSWER + 9],
+    /// Longer than the longest answer, as it is read up to four words at a time.
+    pub bytes: [u8; MAX_ANSWER + 33],
 }
 
 impl Records {
     #[inline(always)]
-    pub fn word_at(&self, offset: usize) -> u64 {
-        self.bytes[offset & MAX_ANSWER..]
+    pub fn word_at(&self, offset: usize, index: usize) -> u64 {
+        self.bytes[(offset & MAX_ANSWER) + index % 4 * 8..]
             .first_chunk()
             .map_or(0, |word| u64::from_le_bytes(*word))
     }

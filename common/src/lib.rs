@@ -10,6 +10,7 @@
 #![doc(hidden)]
 
 pub mod address;
+pub mod cache;
 pub mod cookie;
 pub mod image;
 pub mod ingress;
@@ -32,12 +33,12 @@ pub const MAX_NSID: usize = 128;
 /// dCDN limit, so that a reload can replace every dCDN without reusing a slot.
 pub const DCDN_SLOTS: usize = 512;
 
-/// Folds a sum of 16- or 32-bit words into a 16-bit one's complement sum (RFC 1071).
+/// Folds a sum below 2^48 into a 16-bit one's complement sum (RFC 1071).
+///
+/// The factor is 2^64 / 0xffff, so the product's top is the remainder of the sum by 0xffff.
 #[inline(always)]
 pub const fn fold_checksum(sum: u64) -> u16 {
-    let sum = (sum >> 32) + (sum & 0xffff_ffff);
-    let sum = (sum as u32).wrapping_add((sum >> 32) as u32);
-    (sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16
+    (sum.wrapping_mul(0x0001_0001_0001_0001) >> 48) as u16
 }
 
 #[cfg(test)]
@@ -49,7 +50,14 @@ mod tests {
         let mut sum = 1u64;
         for _ in 0..10_000 {
             sum = sum.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
-            for sum in [sum, sum >> 20, sum | 0xffff_ffff, sum | 0xffff_ffff << 32] {
+            let multiple = ((sum >> 32) | 1) * 0xffff;
+            for sum in [
+                sum >> 16,
+                sum >> 30,
+                sum >> 16 | 0xffff_ffff,
+                multiple,
+                multiple + 1,
+            ] {
                 assert_eq!(u64::from(fold_checksum(sum)), (sum - 1) % 0xffff + 1);
             }
         }

@@ -3,12 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::{
-    DCDN_SLOTS,
-    address::Address,
-    image::{Entry, Records},
-    name::MAX_WORDS,
-    outcome::OUTCOME_SLOTS,
-    rate_limit::RateLimit,
+    DCDN_SLOTS, address::Address, image::Entry, outcome::OUTCOME_SLOTS, rate_limit::RateLimit,
 };
 
 /// The verifier knows these values, and removes the code of each feature that is off.
@@ -62,14 +57,18 @@ pub mod feature {
     pub const PATCHES: u32 = 4096;
     /// Some host counts its answers.
     pub const HOST_METRICS: u32 = 8192;
+    /// Some host is a wildcard.
+    pub const WILDCARDS: u32 = 16_384;
+    /// Those that need the time.
+    pub const CLOCK: u32 = RATE_LIMIT | COOKIES | RECURSION | DNSSEC;
 }
 
 /// Immediates that the loader replaces. Each saves a load from [`Settings`] wherever it is used.
 pub mod mark {
     /// Becomes the image's mask.
     pub const IMAGE_MASK: i32 = 0x6d61_736b;
-    /// Becomes the features that are on.
-    pub const FEATURES: i32 = 0x6665_6174;
+    /// With some features in its low half, becomes 1 if any of them is on, and else 0.
+    pub const FEATURES: i32 = 0x6665_0000;
     /// Its instruction may become a call of `bpf_xdp_pull_data`. aya cannot link a kernel function,
     /// and kernels before 6.18 lack this one.
     pub const PULL: i32 = 0x7075_6c6c;
@@ -115,53 +114,6 @@ impl RouteValue {
         }
     }
 }
-
-/// A key of the trie of cached recursive answers.
-#[repr(C)]
-#[derive(Clone, Copy, Pod, Zeroable)]
-pub struct CacheKey {
-    pub prefix_length: u32,
-    pub cache_id: u32,
-    /// The name's hash, from [`Self::seed`].
-    pub question: u64,
-    /// Big-endian.
-    pub address: [u64; 2],
-}
-
-impl CacheKey {
-    #[inline(always)]
-    pub const fn seed(asked: u32, is_signed: bool) -> u64 {
-        asked as u64 | (is_signed as u64) << 16
-    }
-
-    #[inline(always)]
-    pub const fn new(cache_id: u32, question: u64, address: Address, length: u8) -> Self {
-        Self {
-            prefix_length: 96 + length as u32,
-            cache_id,
-            question,
-            address: [address.high.to_be(), address.low.to_be()],
-        }
-    }
-}
-
-#[repr(C)]
-#[derive(Clone, Copy, Pod, Zeroable)]
-pub struct CacheValue {
-    /// On the monotonic clock, in nanoseconds.
-    pub expires: u64,
-    /// The key's prefix length in the 128-bit space.
-    pub scope: u32,
-    /// The type that the dCDN was asked for: A or AAAA (RFC 7975 §4.4.1).
-    pub asked: u32,
-    /// Stands for the keys that signed the records; 0 if none did.
-    pub signers: u32,
-    pub padding: u32,
-    pub name: [u64; MAX_WORDS],
-    pub records: Records,
-}
-
-pub const MAX_CACHED: u32 = 16_384;
 
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]

@@ -83,20 +83,6 @@ impl Outcome {
         self as u32 <= Self::ServFail as u32
     }
 
-    /// The reply that has this number.
-    #[inline(always)]
-    pub const fn of_reply(number: u32) -> Self {
-        match number {
-            0 => Self::Answered,
-            1 => Self::Truncated,
-            2 => Self::Slipped,
-            3 => Self::Static,
-            4 => Self::NxDomain,
-            5 => Self::Refused,
-            _ => Self::ServFail,
-        }
-    }
-
     /// Whether it is passed up as a query that is sure to reach our socket, from a known source.
     #[inline(always)]
     pub const fn is_for_our_socket(self) -> bool {

@@ -3,7 +3,7 @@
 use redirector_common::{image::Host, maps::COUNTERS_IN_PAGE};
 
 use crate::{
-    maps::{HOST_ANSWERS, Table, enabled, feature},
+    maps::{HOST_ANSWERS, Table, enabled},
     verifier::opaque,
     workspace::{Workspace, increment},
 };
@@ -11,7 +11,7 @@ use crate::{
 /// Counts a steered answer.
 #[inline(always)]
 pub fn for_host(table: Table, work: &Workspace) {
-    if !enabled(feature::HOST_METRICS) || work.host == 0 {
+    if !enabled!(HOST_METRICS) || work.host == 0 {
         return;
     }
     let counters = table.get::<Host>(work.host).counters;
@@ -26,7 +26,7 @@ pub fn for_host(table: Table, work: &Workspace) {
     // share it, and add atomically.
     unsafe {
         let counter = &raw mut (*page)[opaque(number) % COUNTERS_IN_PAGE];
-        match enabled(feature::PREEMPTIBLE) {
+        match enabled!(PREEMPTIBLE) {
             true => increment(counter),
             false => *counter += 1,
         }

@@ -7,7 +7,7 @@ use redirector_common::{
 };
 
 use crate::{
-    maps::{Table, enabled, feature},
+    maps::{Table, enabled},
     verifier::{end_stage, opaque},
     workspace::{Workspace, option},
 };
@@ -16,7 +16,7 @@ use crate::{
 #[inline(always)]
 pub fn answer(table: Table, work: &mut Workspace, host: &Host, lineup: u32) -> u32 {
     let split: u32 = *table.element(host.policy & cell::OFFSET, *table.get(lineup));
-    let position = if enabled(feature::POLICIES) && split & policy::STICKY != 0 {
+    let position = if enabled!(POLICIES) && split & policy::STICKY != 0 {
         let mut client = work.source;
         if work.options & option::SUBNET != 0 {
             client = work.subnet;

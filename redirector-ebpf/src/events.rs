@@ -41,7 +41,7 @@ pub extern "C" fn log_event(number: u32, outcome: u32) -> u32 {
     } else {
         warn!(
             &context,
-            "on interface number {}, a query's buffer could not grow to hold its reply, so userspace answered; shorter names avoid this",
+            "on interface number {}, a query's buffer could not grow to hold its reply, so userspace answered; buffers from a socket, as on veth, have little room",
             interface
         );
     }

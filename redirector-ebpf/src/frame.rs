@@ -1,5 +1,7 @@
 //! Ethernet, IP and UDP: is this a datagram to one of our listeners?
 
+use core::hint::cold_path;
+
 use aya_ebpf::programs::XdpContext;
 use redirector_common::{
     address::Address,
@@ -13,7 +15,7 @@ use crate::{
     host::probe,
     maps::Table,
     packet::{MAX_OFFSET, Packet, Window, wire},
-    verifier::end_stage,
+    verifier::{end_stage, rare},
     workspace::Workspace,
 };
 
@@ -33,6 +35,13 @@ pub fn parse(
     table: Table,
     work: &mut Workspace,
 ) -> Option<Result<(), Outcome>> {
+    if work.known.generation != table.root.generation {
+        cold_path();
+        let known = &mut work.known;
+        known.generation = table.root.generation;
+        (known.listeners[0].port, known.listeners[1].port) = (u64::MAX, u64::MAX);
+        known.ingress.mac = u64::MAX;
+    }
     let packet = Packet::new(context);
     let ethernet = packet.window::<22>()?;
     let is_tag = |ether_type| ether_type == VLAN || ether_type == SERVICE_VLAN;
@@ -54,7 +63,7 @@ pub fn parse(
     };
     end_stage(work);
     if verdict == Err(Outcome::IpHeader) || work.end as usize > packet.length().min(MAX_OFFSET) {
-        return Some(Err(Outcome::IpHeader));
+        return Some(Err(rare!(IpHeader)));
     }
     let macs = ethernet.get::<0, u64>();
     // A group address in either place, or source port 0.
@@ -62,7 +71,7 @@ pub fn parse(
         || work.ports as u16 == 0
         || verdict.is_err() && !is_loopback(ethernet, work)
     {
-        return Some(Err(Outcome::BadSource));
+        return Some(Err(rare!(BadSource)));
     }
     let key = IngressKey::new(context.ingress_ifindex() as u32, work.tags, macs);
     Some(check_ingress(table, work, key))
@@ -71,15 +80,20 @@ pub fn parse(
 /// Leaves to the stack what that would not deliver, and what XDP cannot tell apart.
 #[inline(always)]
 fn check_ingress(table: Table, work: &mut Workspace, key: IngressKey) -> Result<(), Outcome> {
-    let ingresses = &table.root.ingresses;
-    let ingress = probe::<INGRESS_PROBES>(table, ingresses, key.hash(ingresses.seed))
-        .map(|block| table.get::<Ingress>(block))
-        .filter(|ingress| ingress.key == key)
-        .ok_or(Outcome::OtherLink)?;
-    (work.interface, work.mtu, work.link_flags) = (ingress.interface, ingress.mtu, ingress.flags);
+    if work.known.ingress != key {
+        cold_path();
+        let ingresses = &table.root.ingresses;
+        let ingress = probe::<INGRESS_PROBES, _>(table.image, ingresses, key.hash(ingresses.seed))
+            .map(|block| table.get::<Ingress>(block))
+            .filter(|ingress| ingress.key == key)
+            .ok_or_else(|| rare!(OtherLink))?;
+        (work.interface, work.mtu, work.link_flags) =
+            (ingress.interface, ingress.mtu, ingress.flags);
+        work.known.ingress = key;
+    }
     end_stage(work);
     if work.link_flags & flag::HIDDEN_TAG != 0 {
-        Err(Outcome::HiddenTag)
+        Err(rare!(HiddenTag))
     } else {
         Ok(())
     }
@@ -97,7 +111,7 @@ fn parse_ipv4(start: Packet, table: Table, work: &mut Workspace) -> Option<Resul
         .skip(usize::from(ip.get::<0, u8>() & 0xf) * 4)
         .window()?;
     work.destination = Address::from_ipv4(u32::from_be(ip.get::<16, u32>()));
-    is_listed(table, work.destination, udp.number::<2>() as u64).then_some(())?;
+    find_listener::<0>(table, work, udp)?;
 
     let words = [
         ip.get::<0, u32>(),
@@ -111,12 +125,12 @@ fn parse_ipv4(start: Packet, table: Table, work: &mut Workspace) -> Option<Resul
         || fold_checksum(words.into_iter().map(u64::from).sum()) != 0xffff
         || ip.number::<2>() != IPV4_HEADER + udp.number::<4>()
     {
-        return Some(Err(Outcome::IpHeader));
+        return Some(Err(rare!(IpHeader)));
     }
     note_udp(udp, IPV4_HEADER, work);
     work.source = Address::from_ipv4(u32::from_be(ip.get::<12, u32>()));
     Some(match ip.get::<12, u8>() {
-        0 | 127 | 224.. => Err(Outcome::BadSource),
+        0 | 127 | 224.. => Err(rare!(BadSource)),
         _ => check_source(table, work.source),
     })
 }
@@ -136,15 +150,15 @@ fn parse_ipv6(start: Packet, table: Table, work: &mut Workspace) -> Option<Resul
     if ip.get::<6, u8>() != UDP || work.destination.is_ipv4() {
         return None;
     }
-    is_listed(table, work.destination, udp.number::<2>() as u64).then_some(())?;
+    find_listener::<1>(table, work, udp)?;
 
     if ip.get::<0, u8>() >> 4 != 6 || ip.get::<4, u16>() != udp.get::<4, u16>() {
-        return Some(Err(Outcome::IpHeader));
+        return Some(Err(rare!(IpHeader)));
     }
     note_udp(udp, IPV6_HEADER, work);
     work.source = address(ip.get::<8, u64>(), ip.get::<16, u64>());
     Some(match work.source.high {
-        0 | 0xff00_0000_0000_0000.. => Err(Outcome::BadSource),
+        0 | 0xff00_0000_0000_0000.. => Err(rare!(BadSource)),
         _ => check_source(table, work.source),
     })
 }
@@ -159,20 +173,36 @@ fn note_udp(udp: Window<UDP_HEADER>, ip_header: usize, work: &mut Workspace) {
 /// Refuses this host's own addresses, and its subnets' broadcast addresses.
 #[inline(always)]
 fn check_source(table: Table, source: Address) -> Result<(), Outcome> {
-    if table.root.no_reply_bits & Listener::bit(source) != 0
-        && is_listed(table, source, Listener::NO_REPLY)
+    let ([first, second], bits) = (table.root.no_reply_bits, Listener::bits(source));
+    if first >> bits[0] & second >> bits[1] & 1 != 0 && is_listed(table, source, Listener::NO_REPLY)
     {
-        Err(Outcome::BadSource)
+        Err(rare!(BadSource))
     } else {
         Ok(())
     }
 }
 
 #[inline(always)]
+fn find_listener<const FAMILY: usize>(
+    table: Table,
+    work: &mut Workspace,
+    udp: Window<UDP_HEADER>,
+) -> Option<()> {
+    let (address, port) = (work.destination, udp.number::<2>() as u64);
+    let known = &mut work.known.listeners[FAMILY];
+    if *known != (Listener { address, port }) {
+        is_listed(table, address, port).then_some(())?;
+        *known = Listener { address, port };
+    }
+    Some(())
+}
+
+#[inline(always)]
 fn is_listed(table: Table, address: Address, port: u64) -> bool {
+    cold_path();
     let wanted = Listener { address, port };
     let listeners = &table.root.listeners;
-    probe::<LISTENER_PROBES>(table, listeners, wanted.hash(listeners.seed))
+    probe::<LISTENER_PROBES, _>(table.image, listeners, wanted.hash(listeners.seed))
         .is_some_and(|block| *table.get::<Listener>(block) == wanted)
 }
 

@@ -2,7 +2,7 @@
 
 use aya_ebpf::{
     bindings::{BPF_FIB_LKUP_RET_SUCCESS, bpf_fib_lookup as FibLookup},
-    helpers::{bpf_fib_lookup, bpf_get_prandom_u32, bpf_ktime_get_coarse_ns},
+    helpers::{bpf_fib_lookup, bpf_get_prandom_u32},
     programs::XdpContext,
 };
 use redirector_common::{
@@ -14,25 +14,25 @@ use redirector_common::{
 
 use crate::{
     frame::UDP,
-    maps::{self, Table, enabled, feature, setting},
+    index,
+    maps::{self, Table, enabled, setting},
     packet::Packet,
-    route,
-    verifier::{end_stage, opaque},
+    verifier::{end_stage, opaque, rare},
     workspace::{self, Workspace, charge, option},
 };
 
 #[inline(always)]
 pub fn check_access(table: Table, work: &mut Workspace) -> Result<(), Outcome> {
-    if enabled(feature::RATE_LIMIT) {
+    if enabled!(RATE_LIMIT) {
         (work.charge, work.options) = (charge::NOT_YET, 0);
     }
-    if !enabled(feature::ACCESS) {
+    if !enabled!(ACCESS) {
         return Ok(());
     }
-    work.access = route::locate(table, ACCESS_PARTITION, &work.source)?.region();
+    work.access = index::locate(table, ACCESS_PARTITION, &work.source)?.region();
     end_stage(work);
     if work.access == access::DENIED {
-        Err(Outcome::Denied)
+        Err(rare!(Denied))
     } else {
         Ok(())
     }
@@ -41,10 +41,10 @@ pub fn check_access(table: Table, work: &mut Workspace) -> Result<(), Outcome> {
 /// Renews the cookie, and tells whether the reply must be a truncated one.
 #[inline(always)]
 pub fn limit_rate(table: Table, work: &mut Workspace) -> Result<bool, Outcome> {
-    let has_cookie = enabled(feature::COOKIES) && work.options & option::COOKIE != 0;
+    let has_cookie = enabled!(COOKIES) && work.options & option::COOKIE != 0;
     let proven = has_cookie && opaque(renew_cookie(table.root.offset, work.number) as usize) != 0;
     end_stage(work);
-    if !enabled(feature::RATE_LIMIT) {
+    if !enabled!(RATE_LIMIT) {
         return Ok(false);
     }
     work.charge = charge::EXEMPT;
@@ -52,17 +52,17 @@ pub fn limit_rate(table: Table, work: &mut Workspace) -> Result<bool, Outcome> {
         return Ok(false);
     }
     let limit = setting(|settings| &settings.rate_limit);
-    let buckets = maps::buckets().ok_or(Outcome::NoEntry)?;
-    // SAFETY: neither helper takes arguments.
+    let buckets = maps::buckets().ok_or_else(|| rare!(NoEntry))?;
+    // SAFETY: the helper takes no arguments.
     unsafe {
-        if limit.admit(buckets, work.source, bpf_ktime_get_coarse_ns()) {
+        if limit.admit(buckets, work.source, work.clock.monotonic) {
             work.charge = charge::ADMITTED;
             Ok(false)
         } else if limit.slips(bpf_get_prandom_u32()) {
             work.charge = charge::SLIPPED;
             Ok(true)
         } else {
-            Err(Outcome::RateLimited)
+            Err(rare!(RateLimited))
         }
     }
 }
@@ -70,7 +70,7 @@ pub fn limit_rate(table: Table, work: &mut Workspace) -> Result<bool, Outcome> {
 /// Keeps a flood of what only userspace can answer from reaching it.
 #[inline(always)]
 pub fn limit_passed_up(table: Table, work: &Workspace, outcome: Outcome) -> Outcome {
-    let is_dropped = enabled(feature::RATE_LIMIT)
+    let is_dropped = enabled!(RATE_LIMIT)
         && outcome.is_for_our_socket()
         && opaque(charge_for_userspace(table.root.offset, work.number) as usize) != 0;
     if is_dropped {
@@ -87,7 +87,7 @@ pub extern "C" fn charge_for_userspace(root_offset: u32, number: u32) -> u32 {
     let (Some(table), Some((work, _)), true) = (
         Table::at(root_offset),
         workspace::open(number),
-        enabled(feature::RATE_LIMIT),
+        enabled!(RATE_LIMIT),
     ) else {
         return 0;
     };
@@ -110,13 +110,8 @@ pub extern "C" fn renew_cookie(root_offset: u32, number: u32) -> u32 {
     let (Some(table), Some((work, _))) = (Table::at(root_offset), workspace::open(number)) else {
         return 0;
     };
-    // SAFETY: the helper takes no arguments.
-    let now = table
-        .boot_time()
-        .wrapping_add(unsafe { bpf_ktime_get_coarse_ns() })
-        / 1_000_000_000;
     work.cookie
-        .renew(&table.root.secrets, work.source, now as u32)
+        .renew(&table.root.secrets, work.source, work.clock.seconds)
         .into()
 }
 
@@ -126,7 +121,7 @@ pub extern "C" fn renew_cookie(root_offset: u32, number: u32) -> u32 {
 pub fn check_route(context: &XdpContext, work: &mut Workspace) -> Result<(), Outcome> {
     const AF_INET: u8 = 2;
     const AF_INET6: u8 = 10;
-    if !enabled(feature::ROUTE_CHECK) {
+    if !enabled!(ROUTE_CHECK) {
         return Ok(());
     }
     let field = |address: Address| match address.is_ipv4() {
@@ -154,16 +149,16 @@ pub fn check_route(context: &XdpContext, work: &mut Workspace) -> Result<(), Out
     // SAFETY: `lookup` has the kernel's layout, and is initialised.
     let status = unsafe { bpf_fib_lookup(context.ctx.cast(), (&raw mut lookup).cast(), size, 0) };
     if status != i64::from(BPF_FIB_LKUP_RET_SUCCESS) || lookup.interface != interface {
-        return Err(Outcome::NoRoute);
+        return Err(rare!(NoRoute));
     }
     if work.link_flags & flag::BRIDGED != 0 {
         // Only the neighbour that sent the query is known to be behind this port.
         let macs = Packet::new(context)
             .window::<12>()
-            .ok_or(Outcome::NoRoute)?;
+            .ok_or_else(|| rare!(NoRoute))?;
         let next_hop = (lookup.macs[1] >> 16, lookup.macs[2]);
         if next_hop != (macs.get::<4, u32>() >> 16, macs.get::<8, u32>()) {
-            return Err(Outcome::NoRoute);
+            return Err(rare!(NoRoute));
         }
     }
     work.macs = lookup.macs;

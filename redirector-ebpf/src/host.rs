@@ -1,12 +1,12 @@
 //! Finds the most specific host for the query's name.
 
 use redirector_common::{
-    image::{HOST_PROBES, HashTable, Host, NamedHost, Slot, WILDCARD},
+    image::{HOST_PROBES, HashTable, NamedHost, Slot, WILDCARD},
     name::{MAX_WORDS, mix},
 };
 
 use crate::{
-    maps::Table,
+    maps::{Blocks, Table, enabled},
     verifier::{end_stage, opaque},
     workspace::{self, Workspace},
 };
@@ -14,17 +14,17 @@ use crate::{
 /// A name of 255 bytes has at most 127 labels.
 pub const MAX_LABELS: usize = 127;
 const MAX_LABEL: u32 = 63;
+/// In place of the block of a host that is left to the zones.
+const NOT_STEERED: u32 = 1;
 
 /// Notes the host's block, if the name is steered.
 #[inline(always)]
 pub fn find(table: Table, work: &mut Workspace, hash: u64) {
     let mut block = lookup(table, work, hash, 0, work.name_length);
-    if block == 0 && table.root.wildcard_lengths != 0 {
+    if enabled!(WILDCARDS) && block == 0 {
         block = find_wildcard(table.root.offset, work.number);
     }
-    end_stage(work);
-    let host = table.get::<Host>(opaque(block as usize) as u32);
-    work.host = if host.row == 0 { 0 } else { block };
+    work.host = if block & NOT_STEERED == 0 { block } else { 0 };
     end_stage(work);
 }
 
@@ -95,29 +95,33 @@ pub fn next_label(work: &Workspace, start: u32) -> Option<u32> {
 /// Gives the block of the host whose name is the query's from byte `start`, or 0.
 #[inline(always)]
 fn lookup(table: Table, work: &Workspace, hash: u64, start: u32, key: u32) -> u32 {
-    let Some(block) = probe::<HOST_PROBES>(table, &table.root.hosts, hash) else {
+    let Some(block) = probe::<HOST_PROBES, _>(table.image, &table.root.hosts, hash) else {
         return 0;
     };
     let candidate = table.get::<NamedHost>(block);
-    if candidate.host.key == key && is_name(work, start, key & !WILDCARD, &candidate.name) {
-        block
-    } else {
+    if candidate.host.key != key || !is_name(work, start, key & !WILDCARD, &candidate.name) {
         0
+    } else if candidate.host.row == 0 {
+        NOT_STEERED
+    } else {
+        block
     }
 }
 
 /// Whether the query's name from byte `start`, which has `length` bytes, is `name`.
 #[inline(always)]
 pub fn is_name(work: &Workspace, start: u32, length: u32, name: &[u64; MAX_WORDS]) -> bool {
-    for (index, &word) in name.iter().enumerate() {
-        if word != word_at(work, start, index) {
-            return false;
-        }
-        if is_last_word(index, length) {
-            break;
-        }
-    }
-    true
+    let verdict = |index: usize| match name[index] == word_at(work, start, index) {
+        true => is_last_word(index, length).then_some(true),
+        false => Some(false),
+    };
+    // Most names end within these, and a loop would take three times the instructions.
+    (verdict(0)
+        .or_else(|| verdict(1))
+        .or_else(|| verdict(2))
+        .or_else(|| verdict(3)))
+    .or_else(|| (4..MAX_WORDS).find_map(verdict))
+    .unwrap_or(true)
 }
 
 #[inline(always)]
@@ -139,10 +143,14 @@ pub fn word_at(work: &Workspace, start: u32, index: usize) -> u64 {
 
 /// Gives the block whose slot has the hash's tag. The caller compares the key.
 #[inline(always)]
-pub fn probe<const PROBES: u32>(table: Table, within: &HashTable, hash: u64) -> Option<u32> {
+pub fn probe<const PROBES: u32, const MASK: i32>(
+    blocks: Blocks<MASK>,
+    within: &HashTable,
+    hash: u64,
+) -> Option<u32> {
     let (home, tag) = within.locate(hash);
     for step in 0..PROBES {
-        let slot = table.element::<Slot>(within.slots, home.wrapping_add(step));
+        let slot = blocks.element::<Slot>(within.slots, home.wrapping_add(step));
         if slot.tag == tag {
             return Some(slot.block);
         }

@@ -4,12 +4,15 @@
 #![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
 #![allow(unsafe_code, reason = "the whole crate is the BPF boundary")]
 
+mod cache;
+mod clock;
 mod count;
 mod draw;
 mod events;
 mod frame;
 mod guard;
 mod host;
+mod index;
 mod maps;
 mod offload;
 mod packet;
@@ -35,13 +38,14 @@ use redirector_common::{
 };
 
 use crate::{
-    maps::{CHAIN, Table, enabled, feature, setting},
+    maps::{CHAIN, Table, enabled, setting},
     packet::Packet,
     workspace::Workspace,
 };
 
 // With `frags`, drivers accept the program at jumbo MTUs.
 #[xdp(frags)]
+#[inline(always)]
 pub fn redirector(context: XdpContext) -> u32 {
     packet::pull_in(&context);
     let (number, mut verdict) = (workspace::claim(), XDP_PASS);
@@ -50,7 +54,7 @@ pub fn redirector(context: XdpContext) -> u32 {
         verdict = serve(&context, work, counters);
         workspace::release(work);
     }
-    if enabled(feature::CHAIN) && verdict == XDP_PASS {
+    if enabled!(CHAIN) && verdict == XDP_PASS {
         // SAFETY: the context is the program's own. The call returns only if the slot is empty.
         unsafe { CHAIN.tail_call(&context, setting(|settings| &settings.next_slot)) };
     }
@@ -65,31 +69,42 @@ fn serve(context: &XdpContext, work: &mut Workspace, counters: &mut Counters) ->
     let Some(frame) = frame::parse(context, table, work) else {
         return XDP_PASS;
     };
-    let (Ok(outcome) | Err(outcome)) = frame.and_then(|()| answer(context, table, work));
-
-    events::note(work, outcome);
-    let outcome = guard::limit_passed_up(table, work, outcome);
-    counters.outcomes[verifier::opaque(outcome as usize) % OUTCOME_SLOTS] += 1;
-    if outcome.is_passed_up() {
-        return XDP_PASS;
+    let mut verdict = XDP_TX;
+    let answered = match frame {
+        Ok(()) => answer(context, table, work),
+        refused => refused,
+    };
+    if let Err(outcome) = answered {
+        events::note(work, outcome);
+        let outcome = guard::limit_passed_up(table, work, outcome);
+        if outcome.is_passed_up() {
+            counters.outcomes[verifier::opaque(outcome as usize) % OUTCOME_SLOTS] += 1;
+            return XDP_PASS;
+        }
+        (work.outcome, verdict) = (outcome as u32, XDP_DROP);
+        verifier::end_stage(work);
     }
-    if outcome == Outcome::Answered {
+    counters.outcomes[work.outcome as usize % OUTCOME_SLOTS] += 1;
+    if work.outcome == Outcome::Answered as u32 {
         counters.answers[work.dcdn_slot as usize % DCDN_SLOTS] += 1;
         count::for_host(table, work);
     }
-    sample::take(context, table, work, counters, outcome);
-    if outcome.is_reply() { XDP_TX } else { XDP_DROP }
+    sample::take(context, table, work, counters);
+    verdict
 }
 
 /// Only the last step writes to the packet.
 #[inline(always)]
-fn answer(context: &XdpContext, table: Table, work: &mut Workspace) -> Result<Outcome, Outcome> {
+fn answer(context: &XdpContext, table: Table, work: &mut Workspace) -> Result<(), Outcome> {
+    if enabled!(CLOCK) {
+        work.clock.advance(table);
+    }
     let packet = Packet::new(context);
     guard::check_access(table, work)?;
     let hash = query::parse_question(packet, table, work)?;
     host::find(table, work, hash);
-    query::parse_edns(packet, work)?;
-    if enabled(feature::DNSSEC) {
+    query::parse_edns(packet, table, work)?;
+    if enabled!(DNSSEC) {
         work.link_length = 0;
     }
     let answer = match work.host {

@@ -1,6 +1,6 @@
 //! The maps, and typed access to them.
 
-use core::cell::UnsafeCell;
+use core::{cell::UnsafeCell, mem::offset_of};
 
 use aya_ebpf::{
     Global,
@@ -10,22 +10,23 @@ use aya_ebpf::{
 };
 use bytemuck::Pod;
 use redirector_common::{
-    image::{Control, Root, SLACK},
+    cache::{INDEX_SIZE, TRIE_ENTRIES, TrieKey, TrieValue},
+    image::{Control, HashTable, Root, SLACK},
     maps::{
-        CacheKey, CacheValue, CounterPage, MAX_CACHED, PerCpu, RouteKey, RouteValue,
-        SAMPLE_RING_SIZE, WORKSPACES, mark,
+        CounterPage, PerCpu, RouteKey, RouteValue, SAMPLE_RING_SIZE, Settings, WORKSPACES, mark,
     },
     rate_limit::{Bucket, Buckets},
 };
 
-pub use redirector_common::maps::{Settings, feature};
-
 #[unsafe(no_mangle)]
 static SETTINGS: Global<Settings> = Global::new(Settings::OFF);
 
-// The agent sets the size of this map's one value, and of the next map's.
+// The agent sets the size of this map's one value, and of the next two maps'.
 #[map]
 static IMAGE: Array<Control> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+static CACHE_INDEX: Array<u64> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 #[map]
 static BUCKETS: Array<Buckets<u64>> = Array::with_max_entries(1, BPF_F_MMAPABLE);
@@ -34,7 +35,7 @@ static BUCKETS: Array<Buckets<u64>> = Array::with_max_entries(1, BPF_F_MMAPABLE)
 static ROUTES: LpmTrie<[u8; 20], RouteValue> = LpmTrie::with_max_entries(1, 0);
 
 #[map]
-static CACHE: LpmTrie<[u8; 28], CacheValue> = LpmTrie::with_max_entries(MAX_CACHED, 0);
+static CACHE: LpmTrie<[u8; 28], TrieValue> = LpmTrie::with_max_entries(TRIE_ENTRIES, 0);
 
 #[map]
 pub static PER_CPU: PerCpuArray<PerCpu> = PerCpuArray::with_max_entries(WORKSPACES, 0);
@@ -58,56 +59,54 @@ pub fn setting<T: Copy>(field: impl FnOnce(&Settings) -> &T) -> T {
     unsafe { core::ptr::read_volatile(field(&*(&raw const SETTINGS).cast())) }
 }
 
-#[inline(always)]
-pub fn enabled(feature: u32) -> bool {
-    masked::<{ mark::FEATURES }>(feature.into()) != 0
+/// Whether a feature is on. The verifier knows, and removes the branch.
+macro_rules! enabled {
+    ($feature:ident) => {
+        $crate::maps::any_enabled::<{ redirector_common::maps::feature::$feature }>()
+    };
 }
 
-/// The bits of a value that are in the mask which the loader puts in the place of `MARK`.
+pub(crate) use enabled;
+
 #[inline(always)]
-fn masked<const MARK: i32>(
+pub fn any_enabled<const FEATURES: u32>() -> bool {
+    #[allow(unused_mut, unused_assignments, reason = "only BPF has the assembly")]
+    let mut is_on = u64::from(mark::FEATURES as u32 | FEATURES);
+    #[cfg(target_arch = "bpf")]
+    // SAFETY: it changes only its register.
+    unsafe {
+        core::arch::asm!("{0} = {1}", out(reg) is_on, const mark::FEATURES as u32 | FEATURES, options(nomem, nostack));
+    }
+    is_on != 0
+}
+
+/// The bits of a value that are in `MASK`, or in what the loader puts in its place.
+#[inline(always)]
+fn masked<const MASK: i32>(
     #[allow(unused_mut, reason = "only BPF has the assembly")] mut value: u64,
 ) -> u64 {
     #[cfg(target_arch = "bpf")]
     // SAFETY: it changes only its register.
     unsafe {
-        core::arch::asm!("{0} &= {1}", inout(reg) value, const MARK, options(nomem, nostack));
+        core::arch::asm!("{0} &= {1}", inout(reg) value, const MASK, options(nomem, nostack));
     }
     value
 }
 
-/// The image, as of one root.
+/// An array of blocks that name each other by offset. `MASK` keeps offsets within it.
 #[derive(Clone, Copy)]
-pub struct Table {
-    image: *const Control,
-    pub root: &'static Root,
-}
+pub struct Blocks<const MASK: i32>(*const u8);
 
-impl Table {
-    #[inline(always)]
-    pub fn current() -> Option<Self> {
-        let image = IMAGE.get_ptr(0)?;
-        // SAFETY: the pointer is to the map's value. The agent stores this word atomically.
-        let root = unsafe { (&raw const (*image).root).read_volatile() };
-        Some(Self {
-            image,
-            root: block(image, root),
-        })
-    }
+pub type CacheIndex = Blocks<{ (INDEX_SIZE - 1) as i32 }>;
 
-    /// The same table again, for a separately verified function, which cannot be given pointers.
-    #[inline(always)]
-    pub fn at(root_offset: u32) -> Option<Self> {
-        let image = IMAGE.get_ptr(0)?;
-        Some(Self {
-            image,
-            root: block(image, root_offset),
-        })
-    }
-
+impl<const MASK: i32> Blocks<MASK> {
     #[inline(always)]
     pub fn get<T: Pod>(self, offset: u32) -> &'static T {
-        block(self.image, offset)
+        const { assert!(size_of::<T>() <= SLACK as usize) };
+        let offset = masked::<MASK>(offset.into());
+        // SAFETY: the mask and the slack keep the block inside the map, as the verifier checks. The
+        // agent aligns blocks, and does not change one while a packet can reach it.
+        unsafe { &*self.0.add(offset as usize).cast() }
     }
 
     /// An element of the array at `offset`.
@@ -116,26 +115,66 @@ impl Table {
         self.get(offset.wrapping_add(index.wrapping_mul(size_of::<T>() as u32)))
     }
 
+    /// One of the words at the start, which change in place.
+    #[inline(always)]
+    fn control<T: Pod>(self, offset: usize) -> T {
+        // SAFETY: the word is an aligned part of the map's value. The agent stores it atomically.
+        unsafe { self.0.add(offset).cast::<T>().read_volatile() }
+    }
+}
+
+impl CacheIndex {
+    /// With its table of questions, if it is on.
+    #[inline(always)]
+    pub fn current() -> Option<(Self, &'static HashTable)> {
+        let index = Self(CACHE_INDEX.get_ptr(0)?.cast());
+        let root: u32 = index.control(0);
+        (root != 0).then(|| (index, index.get(root)))
+    }
+}
+
+/// The image, as of one root.
+#[derive(Clone, Copy)]
+pub struct Table {
+    pub image: Blocks<{ mark::IMAGE_MASK }>,
+    pub root: &'static Root,
+}
+
+impl Table {
+    #[inline(always)]
+    pub fn current() -> Option<Self> {
+        let image = Blocks(IMAGE.get_ptr(0)?.cast());
+        let root = image.get(image.control(offset_of!(Control, root)));
+        Some(Self { image, root })
+    }
+
+    /// The same table again, for a separately verified function, which cannot be given pointers.
+    #[inline(always)]
+    pub fn at(root_offset: u32) -> Option<Self> {
+        let image = Blocks(IMAGE.get_ptr(0)?.cast());
+        let root = image.get(root_offset);
+        Some(Self { image, root })
+    }
+
+    #[inline(always)]
+    pub fn get<T: Pod>(self, offset: u32) -> &'static T {
+        self.image.get(offset)
+    }
+
+    #[inline(always)]
+    pub fn element<T: Pod>(self, offset: u32, index: u32) -> &'static T {
+        self.image.element(offset, index)
+    }
+
     #[inline(always)]
     pub fn sample_every(self) -> u32 {
-        // SAFETY: as in `current`.
-        unsafe { (&raw const (*self.image).sample_every).read_volatile() }
+        self.image.control(offset_of!(Control, sample_every))
     }
 
     #[inline(always)]
     pub fn boot_time(self) -> u64 {
-        // SAFETY: as in `current`.
-        unsafe { (&raw const (*self.image).boot_time).read_volatile() }
+        self.image.control(offset_of!(Control, boot_time))
     }
-}
-
-#[inline(always)]
-fn block<T: Pod>(image: *const Control, offset: u32) -> &'static T {
-    const { assert!(size_of::<T>() <= SLACK as usize) };
-    let offset = masked::<{ mark::IMAGE_MASK }>(offset.into());
-    // SAFETY: the mask and the slack keep the block inside the map, as the verifier checks. The
-    // agent aligns blocks, and does not change one while a packet can reach it.
-    unsafe { &*image.byte_add(offset as usize).cast() }
 }
 
 #[repr(transparent)]
@@ -171,8 +210,8 @@ pub fn route(key: &RouteKey) -> Option<&'static RouteValue> {
 }
 
 #[inline(always)]
-pub fn cached(key: &CacheKey) -> Option<&'static CacheValue> {
-    const { assert!(size_of::<CacheKey>() == size_of::<Key<[u8; 28]>>()) };
+pub fn cached(key: &TrieKey) -> Option<&'static TrieValue> {
+    const { assert!(size_of::<TrieKey>() == size_of::<Key<[u8; 28]>>()) };
     // SAFETY: as in `route`.
     CACHE.get(unsafe { &*core::ptr::from_ref(key).cast::<Key<_>>() })
 }

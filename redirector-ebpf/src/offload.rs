@@ -25,6 +25,7 @@ pub fn detect(context: &XdpContext, work: &mut Workspace) -> Result<(), Outcome>
     if work.link_flags & (flag::GENERIC | flag::MAYBE_GENERIC) == 0 {
         return Ok(());
     }
+    core::hint::cold_path();
     let udp = Packet::new(context).at(work.udp_offset as usize);
     let udp = udp.window::<UDP_HEADER>().ok_or(Outcome::Malformed)?;
     let pseudo_header = pseudo_header_sum(work);

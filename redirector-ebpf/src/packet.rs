@@ -1,10 +1,11 @@
 //! Bounds-checked access to the packet.
 
 use aya_ebpf::{helpers::bpf_xdp_get_buff_len, programs::XdpContext};
+use redirector_common::image::Records;
 
 use crate::{
-    maps::{enabled, feature},
-    verifier::opaque,
+    maps::enabled,
+    verifier::{low_half, opaque},
 };
 
 /// Longer frames are passed up. Offsets are masked with this, which bounds them for the verifier.
@@ -33,7 +34,7 @@ impl Word for u64 {}
 pub fn pull_in(context: &XdpContext) {
     /// Enough for a padded query (RFC 8467 §4.1), and within the room that the driver leaves.
     const LONGEST: usize = 512;
-    if !enabled(feature::PULL) {
+    if !enabled!(PULL) {
         return;
     }
     // SAFETY: the context is the program's own.
@@ -85,7 +86,11 @@ impl Packet {
 
     #[inline(always)]
     pub fn window<const N: usize>(self) -> Option<Window<N>> {
-        (opaque(self.start + N) <= self.end).then_some(Window(self.start))
+        if opaque(self.start + N) > self.end {
+            core::hint::cold_path();
+            return None;
+        }
+        Some(Window(self.start))
     }
 }
 
@@ -98,10 +103,30 @@ impl<const N: usize> Window<N> {
         unsafe { (self.0 as *const u8).add(AT).cast::<T>().read_unaligned() }
     }
 
+    /// Its last bytes.
+    #[inline(always)]
+    pub fn end<const M: usize>(self) -> Window<M> {
+        const { assert!(M <= N) };
+        Window(self.0 + (N - M))
+    }
+
     /// Reads a 16-bit field in network order.
     #[inline(always)]
     pub fn number<const AT: usize>(self) -> usize {
         u16::from_be(self.get::<AT, u16>()).into()
+    }
+
+    /// Fills the window with records, from this offset in them.
+    #[inline(always)]
+    pub fn fill(self, records: &Records, offset: usize) {
+        for index in 0..N / 8 {
+            // SAFETY: as in `set`.
+            unsafe {
+                (self.0 as *mut u64)
+                    .add(index)
+                    .write_unaligned(records.word_at(offset, index))
+            }
+        }
     }
 
     #[inline(always)]
@@ -120,7 +145,7 @@ impl<const N: usize> Window<N> {
 /// A word's share of a one's complement sum, with room for carries.
 #[inline(always)]
 pub fn halves(word: u64) -> u64 {
-    (word >> 32) + u64::from(word as u32)
+    (word >> 32) + u64::from(low_half(word))
 }
 
 /// A 16-bit field's wire bytes.

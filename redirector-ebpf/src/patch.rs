@@ -6,14 +6,14 @@ use redirector_common::{
 };
 
 use crate::{
-    maps::{Table, enabled, feature},
+    maps::{Table, enabled},
     verifier::opaque,
 };
 
 /// The shortest scope around an address that one level of the filter shows to be clear of the patch.
 #[inline(always)]
 pub fn clear_from(table: Table, patch: u32, address: &Address, level: Level) -> u32 {
-    if !enabled(feature::PATCHES) || patch == 0 {
+    if !enabled!(PATCHES) || patch == 0 {
         return 0;
     }
     let (length, word, bits) = level.block(*address);

@@ -5,14 +5,14 @@ use redirector_common::{
     address::Address,
     cookie::Cookie,
     name::{BYTES, MAX_WORDS, mix, to_lowercase},
-    outcome::Outcome::{self, Malformed},
+    outcome::Outcome,
 };
 
 use crate::{
     frame::UDP_HEADER,
-    maps::{Table, enabled, feature},
+    maps::{Table, enabled},
     packet::{Packet, halves, wire},
-    verifier::{end_stage, opaque},
+    verifier::{end_stage, opaque, rare},
     workspace::{Workspace, option},
 };
 
@@ -25,6 +25,7 @@ pub const OPT: u16 = 41;
 pub const NSID: u16 = wire(3);
 const ECS: u16 = wire(8);
 pub const COOKIE: u16 = wire(10);
+pub const COOKIE_OPTION: usize = 4 + size_of::<Cookie>();
 const IN: u16 = wire(1);
 pub const ANY: u32 = 255;
 const IXFR: usize = 251;
@@ -33,12 +34,6 @@ const MAX_OPTIONS: usize = 16;
 /// RFC 1035 §4.2.1, RFC 6891 §6.2.3.
 const MIN_SIZE_LIMIT: usize = 512;
 
-/// Where the question ends.
-#[inline(always)]
-pub fn question_end(work: &Workspace) -> usize {
-    (work.udp_offset + work.name_length) as usize + UDP_HEADER + DNS_HEADER + TYPE_CLASS
-}
-
 /// Copies the name, and gives its hash.
 ///
 /// The name is taken to end at the first zero byte, without a walk of its labels: if it then equals
@@ -46,11 +41,13 @@ pub fn question_end(work: &Workspace) -> usize {
 #[inline(always)]
 pub fn parse_question(packet: Packet, table: Table, work: &mut Workspace) -> Result<u64, Outcome> {
     let message = packet.at(work.udp_offset as usize + UDP_HEADER);
-    let header = message.window::<DNS_HEADER>().ok_or(Malformed)?;
+    let header = message
+        .window::<DNS_HEADER>()
+        .ok_or_else(|| rare!(Malformed))?;
     // QR and the opcode are clear; there is one question, and at most one additional record.
     let counts = header.get::<4, u64>();
     if header.get::<2, u8>() & 0xf8 != 0 || counts & !(1 << 56) != u64::from(wire(1)) {
-        return Err(Outcome::NotQuery);
+        return Err(rare!(NotQuery));
     }
     work.options = (counts >> 56) as u32 * option::EDNS;
 
@@ -62,7 +59,11 @@ pub fn parse_question(packet: Packet, table: Table, work: &mut Workspace) -> Res
         let word = match rest.window::<8>() {
             Some(word) => word.get::<0, u64>(),
             None => {
-                u64::from(rest.window::<4>().ok_or(Malformed)?.get::<0, u32>()) | u64::MAX << 32
+                u64::from(
+                    rest.window::<4>()
+                        .ok_or_else(|| rare!(Malformed))?
+                        .get::<0, u32>(),
+                ) | u64::MAX << 32
             }
         };
         let zeros = word.wrapping_sub(BYTES) & !word & (0x80 * BYTES);
@@ -70,23 +71,25 @@ pub fn parse_question(packet: Packet, table: Table, work: &mut Workspace) -> Res
         let in_name = zeros ^ zeros.wrapping_sub(1);
         let word = word & in_name;
         sum += halves(word);
-        work.name[index] = to_lowercase(word);
-        hash = mix(hash, work.name[index]);
+        let lower = to_lowercase(word);
+        (work.name[index], hash) = (lower, mix(hash, lower));
         if zeros != 0 {
             work.name[index + 1] = 0;
             break index * 8 + ((in_name & BYTES).wrapping_mul(BYTES) >> 56) as usize;
         }
         index += 1;
-        if index == MAX_WORDS {
-            return Err(Malformed);
-        }
+        // Linux 6.1 refuses a loop whose body runs on into its head, so it ends with the test.
         rest = rest.skip(8);
+        if index == MAX_WORDS {
+            return Err(rare!(Malformed));
+        }
     };
     work.name_length = length as u32;
+    work.question_end = work.udp_offset + (UDP_HEADER + DNS_HEADER + length + TYPE_CLASS) as u32;
     work.question_sum = sum;
     end_stage(work);
     if work.name_length > 255 {
-        Err(Malformed)
+        Err(rare!(Malformed))
     } else {
         Ok(hash)
     }
@@ -94,56 +97,60 @@ pub fn parse_question(packet: Packet, table: Table, work: &mut Workspace) -> Res
 
 /// Reads the rest of the query: type, class and the OPT record.
 #[inline(always)]
-pub fn parse_edns(packet: Packet, work: &mut Workspace) -> Result<(), Outcome> {
-    let (question_end, end) = (question_end(work), work.end as usize);
+pub fn parse_edns(packet: Packet, table: Table, work: &mut Workspace) -> Result<(), Outcome> {
+    let (question_end, end) = (work.question_end as usize, work.end as usize);
     let rest = packet.at(question_end - TYPE_CLASS);
-    let question = rest.window::<TYPE_CLASS>().ok_or(Malformed)?;
+    let question = rest
+        .window::<TYPE_CLASS>()
+        .ok_or_else(|| rare!(Malformed))?;
     if question.get::<2, u16>() != IN || matches!(question.number::<0>(), IXFR | AXFR) {
-        return Err(Outcome::Unsupported);
+        return Err(rare!(Unsupported));
     }
     work.qtype = question.number::<0>() as u32;
     work.question_sum += u64::from(question.get::<0, u32>()) << (question_end % 2 * 8);
     work.ecs_length = 0;
-    work.size_limit = MIN_SIZE_LIMIT as u32;
     if work.options == 0 {
+        (work.size_limit, work.opt_length) = (MIN_SIZE_LIMIT as u32, 0);
         end_stage(work);
         return if question_end == end {
             Ok(())
         } else {
-            Err(Malformed)
+            Err(rare!(Malformed))
         };
     }
 
     let opt = rest
         .skip(TYPE_CLASS)
         .window::<OPT_LENGTH>()
-        .ok_or(Malformed)?;
+        .ok_or_else(|| rare!(Malformed))?;
     let mut offset = question_end + OPT_LENGTH;
     // The root as owner, then the type.
     if opt.get::<0, u32>() & 0x00ff_ffff != u32::from(OPT) << 16
         || offset + opt.number::<9>() != end
     {
-        return Err(Malformed);
+        return Err(rare!(Malformed));
     }
     if opt.get::<6, u8>() != 0 {
-        return Err(Outcome::Unsupported);
+        return Err(rare!(Unsupported));
     }
     work.size_limit = opt
         .number::<3>()
         .clamp(MIN_SIZE_LIMIT, UDP_PAYLOAD_SIZE.into()) as u32;
     work.options |= u32::from(opt.get::<7, u8>()) & option::DNSSEC_OK;
 
+    work.opt_length = OPT_LENGTH as u32;
+
     let mut left = opaque(MAX_OPTIONS);
     while offset < end {
-        left = left.checked_sub(1).ok_or(Outcome::Unsupported)?;
-        offset += note_option(packet, work, offset)?;
+        left = left.checked_sub(1).ok_or_else(|| rare!(Unsupported))?;
+        offset += note_option(packet, table, work, offset)?;
         end_stage(work);
     }
     if offset != end {
-        return Err(Malformed);
+        return Err(rare!(Malformed));
     }
     if work.ecs_length != 0 {
-        parse_ecs(packet, work).ok_or(Malformed)?;
+        parse_ecs(packet, work).ok_or_else(|| rare!(Malformed))?;
     }
     end_stage(work);
     Ok(())
@@ -151,19 +158,28 @@ pub fn parse_edns(packet: Packet, work: &mut Workspace) -> Result<(), Outcome> {
 
 /// Gives the length of the option at `offset`, with its header.
 #[inline(always)]
-fn note_option(packet: Packet, work: &mut Workspace, offset: usize) -> Result<usize, Outcome> {
+fn note_option(
+    packet: Packet,
+    table: Table,
+    work: &mut Workspace,
+    offset: usize,
+) -> Result<usize, Outcome> {
     let start = packet.at(offset);
-    let header = start.window::<4>().ok_or(Malformed)?;
+    let header = start.window::<4>().ok_or_else(|| rare!(Malformed))?;
     let length = header.number::<2>();
     match header.get::<0, u16>() {
-        ECS if work.ecs_length != 0 => return Err(Malformed),
+        ECS if work.ecs_length != 0 => return Err(rare!(Malformed)),
         ECS => (work.ecs_offset, work.ecs_length) = (offset as u32, 4 + length as u32),
         // Only the first cookie counts (RFC 7873 §5.2).
-        COOKIE if enabled(feature::COOKIES) && work.options & option::COOKIE == 0 => {
-            work.cookie = parse_cookie(start.skip(4), length).ok_or(Malformed)?;
+        COOKIE if enabled!(COOKIES) && work.options & option::COOKIE == 0 => {
+            work.cookie = parse_cookie(start.skip(4), length).ok_or_else(|| rare!(Malformed))?;
             work.options |= option::COOKIE;
+            work.opt_length += COOKIE_OPTION as u32;
         }
-        NSID if enabled(feature::NSID) => work.options |= option::NSID,
+        NSID if enabled!(NSID) && work.options & option::NSID == 0 => {
+            work.options |= option::NSID;
+            work.opt_length += 4 + table.root.nsid.length;
+        }
         _ => {}
     }
     // Read again, so that the verifier forgets what the branches above taught it.
@@ -213,6 +229,8 @@ fn parse_ecs(packet: Packet, work: &mut Workspace) -> Option<()> {
         .get::<0, u64>();
     (work.ecs[0], work.ecs[2]) = (header.get::<0, u64>(), last);
     work.ecs_sum = halves(work.ecs[0]);
+    work.opt_length += length as u32;
+    work.scope_offset = 128 - longest as u32;
     if source_length == 0 {
         return Some(());
     }

@@ -6,7 +6,6 @@ use aya_ebpf::{
 };
 use redirector_common::{
     MAX_NSID, UDP_PAYLOAD_SIZE,
-    address::MAPPED_LENGTH,
     cookie::Cookie,
     fold_checksum,
     image::{Answer, MAX_ANSWER, NO_RECORDS, Nsid, Records},
@@ -17,27 +16,26 @@ use redirector_common::{
 
 use crate::{
     frame::{IPV4_HEADER, IPV6_HEADER, UDP, UDP_HEADER},
-    maps::{Table, enabled, feature},
+    maps::{Table, enabled},
     offload,
-    packet::{Packet, halves, wire},
-    query::{self, DNS_HEADER, OPT, OPT_LENGTH, question_end},
+    packet::{Packet, Window, halves, wire},
+    query::{self, COOKIE_OPTION, DNS_HEADER, OPT, OPT_LENGTH},
     sample::buffer_length,
-    verifier::{end_stage, opaque},
+    verifier::{end_stage, opaque, rare},
     workspace::{Workspace, option},
 };
 
-const COOKIE_OPTION: usize = 4 + size_of::<Cookie>();
 /// Of the 256 bytes of headroom, the kernel keeps some; some drivers give only 192.
 const SURE_HEADROOM: i32 = 144;
+const HEADERS: usize = UDP_HEADER + DNS_HEADER;
 const HOP_LIMIT: u8 = 64;
-/// Beyond this, a helper copies sooner than a loop.
-const LONG_RECORDS: usize = 96;
 
 // Flags as wire.
 const QR_AA: u16 = wire(0x8400);
 const TC: u16 = wire(0x0200);
 const RD_CD: u16 = wire(0x0110);
 
+/// Notes its outcome in the workspace.
 #[inline(always)]
 pub fn write(
     context: &XdpContext,
@@ -45,14 +43,15 @@ pub fn write(
     work: &mut Workspace,
     mut records: &Records,
     slipped: bool,
-) -> Result<Outcome, Outcome> {
+) -> Result<(), Outcome> {
     (work.flags, work.outcome) = (QR_AA, Outcome::Answered as u32);
     if is_prepared(work) {
         let prepared = table.get::<Prepared>(work.prepared);
         (work.flags, work.outcome) = (prepared.flags, prepared.outcome.into());
     }
-    let mut end = end(table, work, &records.answer);
+    let mut end = end(work, &records.answer);
     if slipped || !fits(work, end) {
+        core::hint::cold_path();
         if slipped {
             (work.scope, work.flags, work.outcome) = (0, QR_AA, Outcome::Slipped as u32);
         } else {
@@ -63,26 +62,31 @@ pub fn write(
         (records, work.prepared, work.link_length) = (table.get(NO_RECORDS), 0, 0);
     }
     if end - work.ip_offset as usize > work.mtu.into() {
-        return Err(Outcome::OverMtu);
+        return Err(rare!(OverMtu));
     }
     resize(context, work, end)?;
     work.end = end as u32;
     end_stage(work);
 
-    fill(context, table, work, records).ok_or(Outcome::Failed)?;
+    fill(context, table, work, records).ok_or_else(|| rare!(Failed))?;
     end_stage(work);
-    Ok(Outcome::of_reply(work.outcome))
+    if is_prepared(work) {
+        move_pointers(Packet::new(context), table, work).ok_or_else(|| rare!(Failed))?;
+        end_stage(work);
+    }
+    Ok(())
 }
 
 /// Where the frame ends with these records.
 #[inline(always)]
-pub fn end(table: Table, work: &Workspace, answer: &Answer) -> usize {
-    question_end(work) + usize::from(answer.length) + link_length(work) + opt_length(table, work)
+pub fn end(work: &Workspace, answer: &Answer) -> usize {
+    let end = work.question_end + u32::from(answer.length) + work.opt_length;
+    end as usize + link_length(work)
 }
 
 #[inline(always)]
 fn link_length(work: &Workspace) -> usize {
-    match enabled(feature::DNSSEC) {
+    match enabled!(DNSSEC) {
         true => work.link_length as usize,
         false => 0,
     }
@@ -97,19 +101,7 @@ pub fn fits(work: &Workspace, end: usize) -> bool {
 /// Whether the records are a zone's, or signed.
 #[inline(always)]
 fn is_prepared(work: &Workspace) -> bool {
-    enabled(feature::ZONES) && work.prepared != 0
-}
-
-#[inline(always)]
-fn opt_length(table: Table, work: &Workspace) -> usize {
-    let mut length = (work.options & option::EDNS) as usize * OPT_LENGTH + work.ecs_length as usize;
-    if enabled(feature::NSID) && work.options & option::NSID != 0 {
-        length += 4 + table.root.nsid.length as usize;
-    }
-    if enabled(feature::COOKIES) && work.options & option::COOKIE != 0 {
-        length += COOKIE_OPTION;
-    }
-    length
+    enabled!(ZONES) && work.prepared != 0
 }
 
 /// Makes the frame `length` bytes long, keeping all up to the end of the question.
@@ -123,57 +115,61 @@ fn resize(context: &XdpContext, work: &mut Workspace, length: usize) -> Result<(
         if bpf_xdp_adjust_tail(context.ctx, growth) == 0 {
             return Ok(());
         }
+        core::hint::cold_path();
         let mut at_head = growth;
         if growth <= 0 {
-            return Err(Outcome::NoRoom);
+            return Err(rare!(NoRoom));
         }
         // Offload would look for the UDP header where it was.
         if work.offloaded != 0 {
-            return Err(Outcome::ChecksumOffload);
+            return Err(rare!(ChecksumOffload));
         }
         if bpf_xdp_adjust_head(context.ctx, -growth) != 0 {
             at_head = SURE_HEADROOM;
             if growth <= at_head || bpf_xdp_adjust_tail(context.ctx, growth - at_head) != 0 {
-                return Err(Outcome::NoRoom);
+                return Err(rare!(NoRoom));
             }
             if bpf_xdp_adjust_head(context.ctx, -at_head) != 0 {
                 bpf_xdp_adjust_tail(context.ctx, at_head - growth);
-                return Err(Outcome::NoRoom);
+                return Err(rare!(NoRoom));
             }
         }
         let (buffer, kept) = (
             work.sample.message.as_mut_ptr().cast(),
-            buffer_length(question_end(work)),
+            buffer_length(work.question_end as usize),
         );
         let moved = bpf_xdp_load_bytes(context.ctx, at_head as u32, buffer, kept) == 0
             && bpf_xdp_store_bytes(context.ctx, 0, buffer, kept) == 0;
-        if moved { Ok(()) } else { Err(Outcome::Failed) }
+        if moved { Ok(()) } else { Err(rare!(Failed)) }
     }
 }
 
 /// Each part gives its share of the UDP checksum. The query's is of no use: it may be unfinished.
 #[inline(always)]
 fn fill(context: &XdpContext, table: Table, work: &mut Workspace, records: &Records) -> Option<()> {
-    let offset = question_end(work);
+    let (offset, length) = (
+        work.question_end as usize,
+        usize::from(records.answer.length),
+    );
     let mut sum = work.question_sum + placed(records.answer.checksum.into(), offset);
-    let (length, mut counts) = (usize::from(records.answer.length), records.answer.counts);
-    if is_prepared(work) && length > LONG_RECORDS {
-        store(context, table.get(prepared_records(work)), offset, length)?;
-    } else {
-        write_records(Packet::new(context).at(offset), records)?;
-    }
+    work.counts = records.answer.counts;
+    write_records(context, table, offset, records, prepared_records(work))?;
     end_stage(work);
     if link_length(work) != 0 {
-        let offset = question_end(work) + usize::from(records.answer.length);
-        let link = table.get::<Answer>(work.link);
+        let offset = work.question_end as usize + usize::from(records.answer.length);
+        let link = table.get::<Records>(work.link);
         // No reply has as many as 256 records, so nothing carries.
-        counts = counts.wrapping_add(link.counts);
-        sum += placed(link.checksum.into(), offset);
-        let bytes = table.get(work.link.wrapping_add(size_of::<Answer>() as u32));
-        store(context, bytes, offset, link_length(work))?;
+        work.counts = work.counts.wrapping_add(link.answer.counts);
+        sum += placed(link.answer.checksum.into(), offset);
+        write_records(
+            context,
+            table,
+            offset,
+            link,
+            work.link.wrapping_add(size_of::<Answer>() as u32),
+        )?;
+        end_stage(work);
     }
-    work.counts = counts;
-    end_stage(work);
     let packet = Packet::new(context);
     if is_prepared(work) {
         sum += finish_prepared(packet, table, work, records.answer.length)?;
@@ -184,11 +180,8 @@ fn fill(context: &XdpContext, table: Table, work: &mut Workspace, records: &Reco
     }
     end_stage(work);
     swap_macs(packet, work)?;
-    sum += write_ip(packet.at(work.ip_offset as usize), work)?;
-
-    let headers = packet
-        .at(work.udp_offset as usize)
-        .window::<{ UDP_HEADER + DNS_HEADER }>()?;
+    let (headers, addresses) = write_ip(packet.at(work.ip_offset as usize), work)?;
+    sum += addresses;
     let length = wire((work.end - work.udp_offset) as usize);
     let flags = headers.get::<10, u16>() & RD_CD | work.flags;
     headers.set::<0, u32>(work.ports.rotate_left(16));
@@ -196,12 +189,10 @@ fn fill(context: &XdpContext, table: Table, work: &mut Workspace, records: &Reco
     headers.set::<10, u16>(flags);
     // QDCOUNT is the query's, and so is the OPT record's part of ARCOUNT.
     headers.set::<14, u32>(work.counts);
-    sum += u64::from(work.ports)
-        + 2 * u64::from(length)
-        + u64::from(wire(UDP as usize))
-        + u64::from(headers.get::<8, u16>())
-        + u64::from(flags)
-        + u64::from(wire(1)) * u64::from(1 + (work.options & option::EDNS))
+    const UDP_AND_QDCOUNT: u32 = wire(UDP as usize + 1) as u32;
+    let small = UDP_AND_QDCOUNT + 2 * u32::from(length) + u32::from(flags);
+    sum += u64::from(small + u32::from(headers.get::<8, u16>()))
+        + u64::from(work.ports)
         + u64::from(work.counts);
     // Zero would mean "no checksum" (RFC 768).
     let checksum = !fold_checksum(sum);
@@ -218,25 +209,45 @@ fn placed(sum: u64, offset: usize) -> u64 {
     sum << (offset % 2 * 8)
 }
 
+/// Writes records at an offset. If they can be long, `in_image` is where their bytes are.
 #[inline(always)]
-fn write_records(start: Packet, records: &Records) -> Option<()> {
-    // A record is longer than a word, so this only fails if there is none.
-    let Some(last) = usize::from(records.answer.length).checked_sub(8) else {
-        return Some(());
-    };
-    let last = opaque(last) & MAX_ANSWER;
-    // The records may end the packet, so the last word is the one that ends with them.
-    start
-        .at(last)
-        .window::<8>()?
-        .set::<0, u64>(records.word_at(last));
+fn write_records(
+    context: &XdpContext,
+    table: Table,
+    offset: usize,
+    records: &Records,
+    in_image: u32,
+) -> Option<()> {
+    let (start, length) = (
+        Packet::new(context).at(offset),
+        usize::from(records.answer.length),
+    );
+    match length {
+        // A record is longer than a word.
+        ..8 => Some(()),
+        8..16 => copy::<8, 1>(start, records, length),
+        16..32 => copy::<16, 1>(start, records, length),
+        32..=MAX_ANSWER => copy::<32, { MAX_ANSWER / 32 }>(start, records, length),
+        _ => store(context, table.get(in_image), offset, length),
+    }
+}
+
+/// Copies up to `PIECES` whole pieces. The records may end the packet, so one more ends with them.
+#[inline(always)]
+fn copy<const N: usize, const PIECES: usize>(
+    start: Packet,
+    records: &Records,
+    length: usize,
+) -> Option<()> {
+    let last = opaque(length - N) & MAX_ANSWER;
+    start.at(last).window::<N>()?.fill(records, last);
     let mut rest = start;
-    for offset in (0..MAX_ANSWER).step_by(8) {
-        rest.window::<8>()?.set::<0, u64>(records.word_at(offset));
-        if offset + 8 >= last {
+    for piece in 0..PIECES {
+        rest.window::<N>()?.fill(records, piece * N);
+        if (piece + 1) * N >= last {
             break;
         }
-        rest = rest.skip(8);
+        rest = rest.skip(N);
     }
     Some(())
 }
@@ -268,7 +279,7 @@ fn store(
     (status == 0).then_some(())
 }
 
-/// Counts the additional records, and moves the pointers as far as the question is longer than their anchor.
+/// Counts the additional records. Gives the checksum's share of that, and of moving the pointers.
 #[inline(always)]
 fn finish_prepared(packet: Packet, table: Table, work: &mut Workspace, length: u16) -> Option<u64> {
     const ARCOUNT: usize = UDP_HEADER + 10;
@@ -278,21 +289,32 @@ fn finish_prepared(packet: Packet, table: Table, work: &mut Workspace, length: u
         .window::<2>()?;
     count.set::<0, u16>(wire(count.number::<0>() + usize::from(prepared.additional)));
 
-    let start = question_end(work);
-    let longer_by = work.name_length.wrapping_sub(prepared.anchor.into()) as usize;
-    let places = prepared_records(work).wrapping_add((u32::from(length) + 1) & !1);
+    work.pointers = prepared_records(work).wrapping_add((u32::from(length) + 1) & !1);
+    let moved = u64::from(wire(longer_by(work, prepared))) * u64::from(prepared.pointer_weight);
+    Some(placed(moved, work.question_end as usize) + u64::from(wire(prepared.additional.into())))
+}
+
+/// How much longer the question is than the one for which the pointers were written.
+#[inline(always)]
+fn longer_by(work: &Workspace, prepared: &Prepared) -> usize {
+    work.name_length.wrapping_sub(prepared.anchor.into()) as usize
+}
+
+/// It comes last, where the verifier has only one state to take through the loop.
+#[inline(always)]
+fn move_pointers(packet: Packet, table: Table, work: &Workspace) -> Option<()> {
+    let prepared = table.get::<Prepared>(work.prepared);
+    let (start, longer_by) = (work.question_end as usize, longer_by(work, prepared));
     for index in 0..MAX_POINTERS {
         // Hidden, so that the verifier does not learn a new bound from each round.
         if opaque(index.wrapping_sub(prepared.pointers) as usize) as u32 >> 31 == 0 {
             break;
         }
-        let place = usize::from(*table.element::<u16>(places, index));
+        let place = usize::from(*table.element::<u16>(work.pointers, index));
         let pointer = packet.at(start + place).window::<2>()?;
         pointer.set::<0, u16>(wire(pointer.number::<0>().wrapping_add(longer_by)));
     }
-    end_stage(work);
-    let moved = u64::from(wire(longer_by)) * u64::from(prepared.pointer_weight);
-    Some(placed(moved, start) + u64::from(wire(prepared.additional.into())))
+    Some(())
 }
 
 #[inline(always)]
@@ -305,14 +327,15 @@ fn write_opt(packet: Packet, table: Table, work: &mut Workspace, start: usize) -
     let opt = packet.at(start).window::<OPT_LENGTH>()?;
     opt.set::<7, u32>(length << 8);
     opt.set::<0, u64>(fixed);
-    let mut sum = placed(halves(fixed) + u64::from(length), start);
+    // With the record's part of ARCOUNT.
+    let mut sum = placed(halves(fixed) + u64::from(length), start) + u64::from(wire(1));
 
-    if enabled(feature::NSID) && work.options & option::NSID != 0 {
+    if enabled!(NSID) && work.options & option::NSID != 0 {
         sum += placed(write_nsid(packet.at(offset), &table.root.nsid)?, offset);
         end_stage(work);
         offset += 4 + table.root.nsid.length as usize;
     }
-    if enabled(feature::COOKIES) && work.options & option::COOKIE != 0 {
+    if enabled!(COOKIES) && work.options & option::COOKIE != 0 {
         sum += placed(write_cookie(packet.at(offset), &work.cookie)?, offset);
         offset += COOKIE_OPTION;
     }
@@ -351,12 +374,7 @@ fn write_cookie(start: Packet, cookie: &Cookie) -> Option<u64> {
 /// Echoes the option with its scope. The words overlap, so they are written from the last.
 #[inline(always)]
 fn write_ecs(packet: Packet, work: &Workspace, offset: usize) -> Option<u64> {
-    let is_ipv4 = (work.ecs[0] >> 40) as u8 == 1;
-    let scope = if is_ipv4 {
-        work.scope.saturating_sub(MAPPED_LENGTH.into())
-    } else {
-        work.scope
-    };
+    let scope = work.scope.max(work.scope_offset) - work.scope_offset;
     let option = packet.at(offset);
     packet
         .at(work.end as usize - 8)
@@ -374,39 +392,43 @@ fn write_ecs(packet: Packet, work: &Workspace, offset: usize) -> Option<u64> {
 #[inline(always)]
 fn swap_macs(packet: Packet, work: &Workspace) -> Option<()> {
     let macs = packet.window::<12>()?;
-    let [first, second, third] = if enabled(feature::ROUTE_CHECK) {
-        work.macs
+    let [ours, theirs] = if enabled!(ROUTE_CHECK) {
+        let [first, second, third] = work.macs;
+        [
+            (first, second as u16),
+            (second >> 16 | third << 16, (third >> 16) as u16),
+        ]
     } else {
         [
-            macs.get::<0, u32>(),
-            macs.get::<4, u32>(),
-            macs.get::<8, u32>(),
+            (macs.get::<0, u32>(), macs.get::<4, u16>()),
+            (macs.get::<6, u32>(), macs.get::<10, u16>()),
         ]
     };
-    macs.set::<0, u32>(second >> 16 | third << 16);
-    macs.set::<4, u32>(third >> 16 | first << 16);
-    macs.set::<8, u32>(first >> 16 | second << 16);
+    macs.set::<0, u32>(theirs.0);
+    macs.set::<4, u16>(theirs.1);
+    macs.set::<6, u32>(ours.0);
+    macs.set::<10, u16>(ours.1);
     Some(())
 }
 
-/// Writes a fresh header, and gives the addresses' share of the UDP checksum.
+/// Writes a fresh header. Gives the two that follow, and the addresses' share of the UDP checksum.
 #[inline(always)]
-fn write_ip(start: Packet, work: &Workspace) -> Option<u64> {
+fn write_ip(start: Packet, work: &Workspace) -> Option<(Window<HEADERS>, u64)> {
     if work.udp_offset - work.ip_offset == IPV4_HEADER as u32 {
         // With DF set, the identification may be 0 (RFC 6864 §4.1).
         const FIRST: u64 = 0x45 | (wire(0x4000) as u64) << 48;
         const TTL_PROTOCOL: u32 = HOP_LIMIT as u32 | (UDP as u32) << 8;
-        let ip = start.window::<IPV4_HEADER>()?;
+        let ip = start.window::<{ IPV4_HEADER + HEADERS }>()?;
         let addresses = ip.get::<12, u64>();
         let first = FIRST | u64::from(wire((work.end - work.ip_offset) as usize)) << 16;
         let checksum = !fold_checksum(halves(first) + u64::from(TTL_PROTOCOL) + halves(addresses));
         ip.set::<0, u64>(first);
         ip.set::<8, u32>(TTL_PROTOCOL | u32::from(checksum) << 16);
         ip.set::<12, u64>(addresses.rotate_left(32));
-        return Some(halves(addresses));
+        return Some((ip.end(), halves(addresses)));
     }
     const FIRST: u64 = 0x60 | (UDP as u64) << 48 | (HOP_LIMIT as u64) << 56;
-    let ip = start.window::<IPV6_HEADER>()?;
+    let ip = start.window::<{ IPV6_HEADER + HEADERS }>()?;
     let (source_high, source_low) = (ip.get::<8, u64>(), ip.get::<16, u64>());
     let (destination_high, destination_low) = (ip.get::<24, u64>(), ip.get::<32, u64>());
     ip.set::<0, u64>(FIRST | u64::from(wire((work.end - work.udp_offset) as usize)) << 32);
@@ -414,10 +436,11 @@ fn write_ip(start: Packet, work: &Workspace) -> Option<u64> {
     ip.set::<16, u64>(destination_low);
     ip.set::<24, u64>(source_high);
     ip.set::<32, u64>(source_low);
-    Some(
+    Some((
+        ip.end(),
         halves(source_high)
             + halves(source_low)
             + halves(destination_high)
             + halves(destination_low),
-    )
+    ))
 }

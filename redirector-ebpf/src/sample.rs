@@ -18,17 +18,12 @@ use crate::{
 
 /// Never waits: if the ring buffer is full, the sample is counted as dropped.
 #[inline(always)]
-pub fn take(
-    context: &XdpContext,
-    table: Table,
-    work: &mut Workspace,
-    counters: &mut Counters,
-    outcome: Outcome,
-) {
+pub fn take(context: &XdpContext, table: Table, work: &mut Workspace, counters: &mut Counters) {
     let every = table.sample_every();
     if every == 0 {
         return;
     }
+    core::hint::cold_path();
     work.since_sample += 1;
     if work.since_sample < every {
         return;
@@ -42,8 +37,8 @@ pub fn take(
     sample.server = work.destination;
     sample.client_port = u16::from_be(work.ports as u16);
     sample.server_port = u16::from_be((work.ports >> 16) as u16);
-    sample.outcome = outcome as u32;
-    sample.dcdn_slot = if outcome == Outcome::Answered {
+    sample.outcome = work.outcome;
+    sample.dcdn_slot = if work.outcome == Outcome::Answered as u32 {
         work.dcdn_slot
     } else {
         0

@@ -1,6 +1,5 @@
 //! Replaces a signed zone's records by those with signatures, and finds the NSEC that must end them.
 
-use aya_ebpf::helpers::bpf_ktime_get_coarse_ns;
 use redirector_common::{
     image::{Answer, Records},
     outcome::Outcome,
@@ -9,8 +8,8 @@ use redirector_common::{
 
 use crate::{
     host::{MAX_LABELS, next_label, word_at},
-    maps::{Table, enabled, feature},
-    verifier::{end_stage, opaque},
+    maps::{Table, enabled},
+    verifier::{end_stage, opaque, rare},
     workspace::{self, Workspace, option},
     zone,
 };
@@ -25,17 +24,15 @@ pub fn choose(
     records: &'static Records,
 ) -> Result<&'static Records, Outcome> {
     let block = records.answer.signed;
-    if !enabled(feature::DNSSEC) || block == 0 {
+    if !enabled!(DNSSEC) || block == 0 {
         return Ok(records);
     }
-    // SAFETY: the helper takes no arguments.
-    let now = (table.boot_time()).wrapping_add(unsafe { bpf_ktime_get_coarse_ns() });
     let prepared = table.get::<Prepared>(block);
-    if now >= *table.element(table.root.expiries, prepared.zone) {
-        return Err(Outcome::Expired);
+    if work.clock.since_1970 >= *table.element(table.root.expiries, prepared.zone) {
+        return Err(rare!(Expired));
     }
     if is_for_userspace(work) {
-        return Err(Outcome::Unsupported);
+        return Err(rare!(Unsupported));
     }
     if work.options & option::DNSSEC_OK == 0 {
         return Ok(records);
@@ -43,7 +40,7 @@ pub fn choose(
     if prepared.gaps != 0 {
         let link = opaque(find_link(table.root.offset, work.number, prepared.gaps) as usize) as u32;
         if link == 0 {
-            return Err(Outcome::Malformed);
+            return Err(rare!(Malformed));
         }
         if link != prepared.included {
             (work.link, work.link_length) = (link, table.get::<Answer>(link).length.into());
@@ -81,24 +78,16 @@ pub extern "C" fn find_link(root_offset: u32, number: u32, block: u32) -> u32 {
         }
         start = next;
     }
-    let first = block.wrapping_add(size_of::<Gaps>() as u32);
-    let link = search_gaps(root_offset, number, start, first, gaps.count);
-    opaque(link as usize) as u32
+    work.next_closer = start;
+    end_stage(work);
+    search_gaps(table, work, block)
 }
 
-/// Gives the link of the last gap that does not start after the label at byte `start`.
-#[unsafe(no_mangle)]
-#[inline(never)]
-pub extern "C" fn search_gaps(
-    root_offset: u32,
-    number: u32,
-    start: u32,
-    mut first: u32,
-    mut count: u32,
-) -> u32 {
-    let (Some(table), Some((work, _))) = (Table::at(root_offset), workspace::open(number)) else {
-        return 0;
-    };
+/// Gives the link of the last gap that does not start after the next closer name's label.
+#[inline(always)]
+fn search_gaps(table: Table, work: &Workspace, block: u32) -> u32 {
+    let (start, mut count) = (work.next_closer, table.get::<Gaps>(block).count);
+    let mut first = block.wrapping_add(size_of::<Gaps>() as u32);
     let asked = label_word(work, start, 0);
     for _ in 0..GAP_STEPS {
         let half = count / 2;
@@ -109,7 +98,8 @@ pub extern "C" fn search_gaps(
         // By arithmetic, as a branch on a random name is mispredicted half the time.
         let mut is_passed = opaque(usize::from(middle.start < asked)) as u32;
         if middle.start == asked {
-            is_passed = is_at_or_after(root_offset, number, start, middle.label);
+            core::hint::cold_path();
+            is_passed = is_at_or_after(table.root.offset, work.number, start, middle.label);
         }
         first = first.wrapping_add(
             half.wrapping_mul(size_of::<Gap>() as u32)

@@ -2,14 +2,18 @@
 
 use redirector_common::{
     address::Address,
+    cache::Kind,
     cookie::Cookie,
+    image::Listener,
+    ingress::IngressKey,
     maps::{Counters, PerCpu, Sample, WORKSPACES},
     name::MAX_WORDS,
     outcome::Outcome,
 };
 
 use crate::{
-    maps::{PER_CPU, enabled, feature},
+    clock::Clock,
+    maps::{PER_CPU, enabled},
     verifier::{end_stage, opaque},
 };
 
@@ -45,9 +49,13 @@ pub struct Workspace {
     pub host: u32,
     /// The block of the reply, if it is a zone's or a signed one; else 0.
     pub prepared: u32,
+    /// Where its list of pointers is.
+    pub pointers: u32,
     /// The block of an NSEC that follows the records, unless its length is 0.
     pub link: u32,
     pub link_length: u32,
+    /// Where the label below the closest encloser starts.
+    pub next_closer: u32,
     /// ANCOUNT and NSCOUNT, as wire.
     pub counts: u32,
     /// The reply's `Outcome`, and its own flags as wire.
@@ -55,6 +63,9 @@ pub struct Workspace {
     pub flags: u16,
 
     pub name_length: u32,
+    pub question_end: u32,
+    /// That of the reply's OPT record, with its options; 0 if there is none.
+    pub opt_length: u32,
     /// The one's complement sum of the question as it was sent.
     pub question_sum: u64,
     pub qtype: u32,
@@ -70,11 +81,16 @@ pub struct Workspace {
     pub ecs_length: u32,
     /// In the 128-bit space.
     pub scope: u32,
+    /// How much longer that is than in the subnet's own family.
+    pub scope_offset: u32,
     pub dcdn_slot: u32,
     pub since_sample: u32,
     /// When the next event may be logged, on the monotonic clock.
     pub quiet_until: u64,
     pub cookie: Cookie,
+    pub clock: Clock,
+    pub wanted: Wanted,
+    pub known: Known,
     /// From the route check: our MAC address and the next hop's, in the order that a query has them.
     pub macs: [u32; 3],
 
@@ -83,6 +99,24 @@ pub struct Workspace {
     pub name: [u64; 2 * MAX_WORDS],
     /// Also the buffer through which a query is moved to the front of a grown packet.
     pub sample: Sample,
+}
+
+/// What the cache of recursive answers is searched for.
+#[repr(C)]
+pub struct Wanted {
+    pub kind: Kind,
+    pub hash: u64,
+    pub client: Address,
+    pub signers: u32,
+}
+
+/// The last listener of each family and the last ingress that were found, which most packets share.
+#[repr(C)]
+pub struct Known {
+    /// That of the table in which they were found.
+    pub generation: u32,
+    pub listeners: [Listener; 2],
+    pub ingress: IngressKey,
 }
 
 const _: () = assert!(size_of::<Workspace>() <= core::mem::offset_of!(PerCpu, taken));
@@ -107,7 +141,7 @@ pub mod option {
 /// Gives the number of a workspace that is this packet's until [`release`], or else one past the last.
 #[inline(always)]
 pub fn claim() -> u32 {
-    if enabled(feature::PREEMPTIBLE) {
+    if enabled!(PREEMPTIBLE) {
         opaque(claim_free_workspace() as usize) as u32
     } else {
         0
@@ -150,7 +184,7 @@ pub fn open(number: u32) -> Option<(&'static mut Workspace, &'static mut Counter
 
 #[inline(always)]
 pub fn release(work: &mut Workspace) {
-    if !enabled(feature::PREEMPTIBLE) {
+    if !enabled!(PREEMPTIBLE) {
         return;
     }
     end_stage(work);

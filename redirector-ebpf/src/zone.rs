@@ -11,21 +11,21 @@ use redirector_common::{
 
 use crate::{
     host::{MAX_LABELS, hash_suffix, is_name, next_label, probe},
-    maps::{Table, enabled, feature},
+    maps::{Table, enabled},
     query::ANY,
     reply,
-    verifier::{end_stage, opaque},
+    verifier::{end_stage, opaque, rare},
     workspace::{self, Workspace},
 };
 
 #[inline(always)]
 pub fn choose(table: Table, work: &mut Workspace) -> Result<&'static Records, Outcome> {
-    if !enabled(feature::ZONES) {
-        return Err(Outcome::NotSteered);
+    if !enabled!(ZONES) {
+        return Err(rare!(NotSteered));
     }
     let block = opaque(find_reply(table.root.offset, work.number) as usize) as u32;
     if block == 0 {
-        return Err(Outcome::NotSteered);
+        return Err(rare!(NotSteered));
     }
     work.scope = 0;
     Ok(take(table, work, block))
@@ -37,7 +37,7 @@ pub fn take(table: Table, work: &mut Workspace, mut block: u32) -> &'static Reco
     let records =
         |block: u32| table.get::<Records>(block.wrapping_add(size_of::<Prepared>() as u32));
     let answer = &records(block).answer;
-    if answer.otherwise != 0 && !reply::fits(work, reply::end(table, work, answer)) {
+    if answer.otherwise != 0 && !reply::fits(work, reply::end(work, answer)) {
         block = answer.otherwise;
     }
     work.prepared = block;
@@ -52,24 +52,19 @@ pub extern "C" fn find_reply(root_offset: u32, number: u32) -> u32 {
     let (Some(table), Some((work, _))) = (Table::at(root_offset), workspace::open(number)) else {
         return 0;
     };
-    let (mut start, mut cases) = (0, 0);
-    for _ in 0..=MAX_LABELS {
-        let length = work.name_length.wrapping_sub(start);
-        if length == 1 {
-            cases = table.root.zones.outside;
-            break;
-        }
-        if table.root.zones.lengths >> (length % 64) & 1 != 0 {
-            cases = find_cases(root_offset, number, start);
-            if cases != 0 {
-                break;
-            }
-        }
+    // A call is dear, so the name and its parent are tried here.
+    let mut cases = cases_at(table, work, 0);
+    end_stage(work);
+    if opaque(cases as usize) == 0 {
         // What follows a name that exists needs no check.
-        let Some(next) = next_label(work, start) else {
+        let Some(parent) = next_label(work, 0) else {
             return 0;
         };
-        start = next;
+        cases = opaque(cases_at(table, work, parent) as usize) as u32;
+        end_stage(work);
+        if cases == 0 {
+            cases = find_further_up(root_offset, number);
+        }
     }
     end_stage(work);
     if opaque(cases as usize) == 0 {
@@ -86,16 +81,47 @@ pub extern "C" fn find_reply(root_offset: u32, number: u32) -> u32 {
     0
 }
 
-/// Gives the cases that apply if the name's suffix from byte `start` exists, or 0.
+/// Gives the cases of the longest suffix that exists above the name's parent, or 0.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn find_further_up(root_offset: u32, number: u32) -> u32 {
+    let Some((work, _)) = workspace::open(number) else {
+        return 0;
+    };
+    let mut start = next_label(work, 0);
+    for _ in 0..MAX_LABELS {
+        start = start.and_then(|start| next_label(work, start));
+        let Some(start) = start else { break };
+        let cases = find_cases(root_offset, number, start);
+        if cases != 0 {
+            return cases;
+        }
+    }
+    0
+}
+
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn find_cases(root_offset: u32, number: u32, start: u32) -> u32 {
     let (Some(table), Some((work, _))) = (Table::at(root_offset), workspace::open(number)) else {
         return 0;
     };
-    let (names, hash) = (&table.root.zones, hash_suffix(work, start, NAME_SEED));
+    cases_at(table, work, start)
+}
+
+/// Gives the cases that apply if the name's suffix from byte `start` exists, or 0.
+#[inline(always)]
+fn cases_at(table: Table, work: &mut Workspace, start: u32) -> u32 {
+    let (names, length) = (&table.root.zones, work.name_length.wrapping_sub(start));
+    if length == 1 {
+        return names.outside;
+    }
+    if names.lengths >> (length % 64) & 1 == 0 {
+        return 0;
+    }
+    let hash = hash_suffix(work, start, NAME_SEED);
     let page = table.get::<HashTable>(*table.element(names.pages, names.page(hash)));
-    let Some(block) = probe::<NAME_PROBES>(table, page, mix(hash, page.seed)) else {
+    let Some(block) = probe::<NAME_PROBES, _>(table.image, page, mix(hash, page.seed)) else {
         return 0;
     };
     end_stage(work);

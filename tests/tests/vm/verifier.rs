@@ -70,6 +70,7 @@ fn verifies_and_answers_on_linux_6_1() -> Result<()> {
         guest
             .with_agent(&format!("{number}.toml"), |guest, status| {
                 check_status(&status, variant)?;
+                check_effort(guest)?;
                 guest.paused(|guest| ask(guest, variant))
             })
             .map_err(|error| error.context(format!("with {keys:?}")))?;
@@ -79,6 +80,15 @@ fn verifies_and_answers_on_linux_6_1() -> Result<()> {
             start.elapsed()
         );
     }
+    Ok(())
+}
+
+/// The verifier gives up at a million. Near that, some other set of features would pass it.
+fn check_effort(guest: &mut Guest) -> Result<()> {
+    let line = guest.run("grep -h verified_insns /proc/$agent/fdinfo/* 2>/dev/null | head -n 1")?;
+    let count: u32 = line.split_whitespace().last().unwrap_or_default().parse()?;
+    eprintln!("The verifier walked {count} instructions");
+    ensure!(count < 500_000, "the verifier walked {count} instructions");
     Ok(())
 }
 

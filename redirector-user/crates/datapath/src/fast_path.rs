@@ -18,7 +18,7 @@ use redirector_common::{
 use redirector_routing::config::xdp::Mode;
 
 use crate::{
-    cache::{CacheEntry, Said},
+    cache::{Cache, CacheEntry, Said},
     kernel::{self, Maps},
     links::Links,
     network::Network,
@@ -40,6 +40,7 @@ pub struct FastPath {
     sample_every: AtomicU32,
     /// Counts the programs loaded. Each starts with an empty cache of recursive answers.
     loads: AtomicU64,
+    cache: Cache,
 }
 
 struct State {
@@ -230,20 +231,25 @@ impl FastPath {
         }
     }
 
-    /// Has XDP answer with `targets`, which are one name or addresses of one family, for `lifetime`.
-    /// XDP narrows the ECS scope to where the offer is the choice.
-    pub fn cache(&self, entry: &CacheEntry, said: &Said) -> anyhow::Result<()> {
-        let Some(maps) = self.maps.load_full() else {
-            return Ok(());
-        };
-        maps.cache(&entry.key(), &entry.value(said)?)
-            .context("the kernel's cache of recursive answers refused an entry")
+    /// Has XDP answer with what a dCDN said, or with `None` stop that. XDP narrows the ECS scope to
+    /// where the offer is the choice. What finds no room is left to userspace.
+    pub fn cache(&self, entry: &CacheEntry, said: Option<&Said>) {
+        if let Some(maps) = &*self.maps.load() {
+            self.cache.set(maps, entry, said);
+        }
     }
 
-    pub fn uncache(&self, entry: &CacheEntry) {
+    /// Says that the last calls of [`Self::cache`] replaced answers that had not expired.
+    pub fn supersede_cached(&self) {
         if let Some(maps) = &*self.maps.load() {
-            maps.uncache(&entry.key());
+            self.cache.supersede(maps);
         }
+    }
+
+    /// Brings the cache's index up to date. It blocks, and must be called at least once a second.
+    pub fn index_cache(&self) -> anyhow::Result<()> {
+        let maps = self.maps.load_full();
+        maps.map_or(Ok(()), |maps| self.cache.index(&maps))
     }
 
     /// Changes when the kernel's cache has been emptied, by the loading of another program.

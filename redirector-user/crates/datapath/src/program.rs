@@ -237,16 +237,15 @@ fn settings(plan: &Plan, network: &Network, image_mask: u32) -> Settings {
         .any(|device| device.mtu > ONE_PAGE_MTU && device.name != "lo");
     let next_slot = config.xdp.chain.as_ref().and_then(|chain| chain.next);
     let hosts = &plan.table.hosts;
+    let has_wildcard = hosts.iter().any(|it| it.pattern.wildcard);
     let features = [
         (
             feature::POLICIES,
             (hosts.iter()).any(|it| it.config.sticky || !it.config.ecs),
         ),
         // Not whether there are any now, or an advertisement could call for a new program.
-        (
-            feature::PATCHES,
-            hosts.len() > 1 || hosts.iter().any(|it| it.pattern.wildcard),
-        ),
+        (feature::PATCHES, hosts.len() > 1 || has_wildcard),
+        (feature::WILDCARDS, has_wildcard),
         (feature::HOST_METRICS, !plan.host_counters.is_empty()),
         (feature::CHAIN, next_slot.is_some()),
         (feature::ACCESS, plan.table.access.is_some()),

@@ -2,6 +2,8 @@
 //!
 //! The program is loaded but attached to nothing, so every reply here is XDP's own.
 
+#[cfg(test)]
+mod cache;
 pub mod frame;
 #[cfg(test)]
 mod policies;

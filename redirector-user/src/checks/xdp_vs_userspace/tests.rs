@@ -1,25 +1,19 @@
-use std::{
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
-    time::Duration,
-};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use fastrand::Rng;
 use redirector_cdni::base::prefix::Prefix;
 use redirector_common::outcome::Outcome;
-use redirector_datapath::{
-    CacheEntry, Said,
-    devices::{Device, Protocol},
-};
+use redirector_datapath::devices::{Device, Protocol};
 use redirector_routing::{
     compiler::{Inputs, testing::World},
     config::Config,
-    table::records::{A, AAAA},
+    table::records::A,
 };
 
 use super::{
     Bench, SETTINGS, XDP_TX, compile,
     frame::{Datagram, mend_ipv4_checksum, wrap},
-    query::{self, ecs, message, wire},
+    query::{self, message, wire},
 };
 
 pub fn assert_answers(bench: &Bench, rng: &mut Rng, queries: usize) {
@@ -438,75 +432,7 @@ fn a_change_of_one_prefix_or_one_target_costs_few_writes() {
     }
 }
 
-#[test]
-fn a_cached_answer_holds_for_its_name_type_scope_and_lifetime_only() {
-    let bench = Bench::new(fixed(
-        "provider-id = 'AS64496:0'\n[[host]]\nname = '*.cdn.example'\ndns-default = 'd.example'\n\
-         [[dcdn]]\nname = 'a'\nri.proxy.http = 'https://a.example/'",
-    ));
-    let offer = bench
-        .snapshot
-        .table
-        .lineups
-        .iter()
-        .find_map(|lineup| lineup.offers.first())
-        .unwrap();
-    let name = "v.cdn.example".parse().unwrap();
-    let entry = CacheEntry {
-        offer,
-        name: &name,
-        asked: A,
-        is_signed: false,
-        scope: "198.18.0.0/20".parse().unwrap(),
-    };
-    let cache = |lifetime| {
-        bench
-            .fast_path
-            .cache(
-                &entry,
-                &Said {
-                    targets: &["t.example".parse().unwrap()],
-                    ttl: 9,
-                    lifetime,
-                    signatures: None,
-                },
-            )
-            .unwrap()
-    };
-    let ask = |name, qtype, subnet: &str| {
-        let query = message(
-            &wire(name),
-            qtype,
-            Some(&[ecs(subnet.parse().unwrap(), false)]),
-        );
-        let (_, reply, outcome) = bench.run(&wrap([198, 18, 0, 1].into(), &query).to_frame());
-        let is_cached = reply
-            .windows(17)
-            .any(|it| it == b"\0\0\0\x09\0\x0b\x01t\x07example\0");
-        assert_eq!(
-            outcome,
-            Some(if is_cached {
-                Outcome::Answered
-            } else {
-                Outcome::Recursive
-            })
-        );
-        // The scope stands before the subnet's three bytes.
-        is_cached.then(|| reply[reply.len() - 4])
-    };
-    assert_eq!(ask("v.cdn.example", A, "198.18.1.0/24"), None);
-    cache(Duration::from_secs(600));
-    assert_eq!(ask("v.cdn.example", A, "198.18.1.0/24"), Some(20));
-    assert_eq!(ask("v.cdn.example", 65, "198.18.15.0/24"), Some(20));
-    assert_eq!(ask("v.cdn.example", A, "10.1.2.0/24"), Some(8));
-    assert_eq!(ask("v.cdn.example", A, "198.18.16.0/24"), None);
-    assert_eq!(ask("v.cdn.example", AAAA, "198.18.1.0/24"), None);
-    assert_eq!(ask("w.cdn.example", A, "198.18.1.0/24"), None);
-    cache(Duration::ZERO);
-    assert_eq!(ask("v.cdn.example", A, "198.18.1.0/24"), None);
-}
-
-fn fixed(configuration: &str) -> World {
+pub fn fixed(configuration: &str) -> World {
     let config = Config::example(&format!(
         "xdp.interfaces = ['absent0']\nxdp.pin-dir = 'no-pins'\n{configuration}"
     ));

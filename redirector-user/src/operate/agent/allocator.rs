@@ -1,17 +1,16 @@
 //! Keeps the C library's allocator from hoarding what each change frees.
 
 /// A change makes and frees buffers of megabytes, on whichever threads are idle. By default, glibc
-/// raises its threshold for `mmap` to the largest buffer that has been freed. From then on these
-/// come from each thread's arena and stay there, so memory grows with the number of threads that
-/// ever had one. Setting the threshold fixes it, and such buffers go back to the kernel.
+/// keeps them in an arena for each thread, so memory grows with the number of threads that ever had
+/// one. In one arena the next change reuses them, which is also quicker than mapping fresh pages.
+/// Small blocks still come from each thread's own cache, without the arena's lock.
 #[cfg(target_env = "gnu")]
 #[allow(unsafe_code, reason = "glibc has no other way to set this from inside")]
-pub fn return_large_buffers() {
-    const THRESHOLD: libc::c_int = 256 << 10;
+pub fn share_large_buffers() {
     // SAFETY: it takes two integers, and is called before any other thread allocates.
-    unsafe { libc::mallopt(libc::M_MMAP_THRESHOLD, THRESHOLD) };
+    unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
 }
 
-/// musl's threshold is fixed already.
+/// musl has one arena already.
 #[cfg(not(target_env = "gnu"))]
-pub fn return_large_buffers() {}
+pub fn share_large_buffers() {}

@@ -57,7 +57,7 @@ struct Agent {
 }
 
 pub fn serve(path: &Path, progress: Progress) -> anyhow::Result<()> {
-    allocator::return_large_buffers();
+    allocator::share_large_buffers();
     let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
     let outcome = runtime.block_on(run(path, progress));
     // What is under way is crash-safe, and need not be waited for.

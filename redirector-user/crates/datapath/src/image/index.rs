@@ -15,7 +15,7 @@ const WIDE: u8 = 8;
 /// With this many ranges below it, a node is wide: that saves a step, at little cost in memory.
 const WIDE_FROM: usize = 32;
 /// Resolvers send at most a /56, so deeper IPv6 prefixes are left to the trie.
-const IPV6_DEPTH: u8 = 64;
+pub const IPV6_DEPTH: u8 = 64;
 
 /// Nodes may take the heap's use up to `limit`. What does not fit is left to the trie.
 ///

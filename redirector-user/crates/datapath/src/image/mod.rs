@@ -1,10 +1,10 @@
 //! Lays a table out as the blocks that the XDP program reads.
 
 mod encode;
-mod hash_table;
+pub mod hash_table;
 mod heap;
 mod hosts;
-mod index;
+pub mod index;
 mod policies;
 mod prepared;
 mod signed;
@@ -87,7 +87,9 @@ pub fn build(
         indexes: heap.store(bytemuck::cast_slice(&indexes)),
         hosts,
         listeners: store_hashed(heap, &listeners, LISTENER_PROBES, Listener::hash)?,
-        no_reply_bits: (listeners.iter()).fold(0, |bits, it| bits | Listener::bit(it.address)),
+        no_reply_bits: [0, 1].map(|word| {
+            (listeners.iter()).fold(0, |bits, it| bits | 1 << Listener::bits(it.address)[word])
+        }),
         ingresses: store_hashed(heap, ingresses.iter(), INGRESS_PROBES, |it, seed| {
             it.key.hash(seed)
         })?,

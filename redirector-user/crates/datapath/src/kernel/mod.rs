@@ -33,10 +33,11 @@ use nix::{
 };
 use redirector_cdni::base::lock;
 use redirector_common::{
+    cache::{TrieKey, TrieValue},
     image::{Control, SLACK},
     maps::{
-        COUNTERS_IN_PAGE, CacheKey, CacheValue, CounterPage, Counters, PerCpu, RouteKey,
-        RouteValue, Sample, Settings, WORKSPACES, feature,
+        COUNTERS_IN_PAGE, CounterPage, Counters, PerCpu, RouteKey, RouteValue, Sample, Settings,
+        WORKSPACES, feature,
     },
     rate_limit::Buckets,
 };
@@ -56,7 +57,8 @@ pub struct Maps {
     image: Shared,
     buckets: Option<Shared>,
     routes: TypedMap<RouteKey, RouteValue>,
-    cache: TypedMap<CacheKey, CacheValue>,
+    cache: TypedMap<TrieKey, TrieValue>,
+    cache_index: Option<Shared>,
     per_cpu: PerCpuArray<MapData, PerCpuValue>,
     /// How many of its entries are in use.
     workspaces: u32,
@@ -109,6 +111,9 @@ impl Maps {
                 .transpose()?,
             routes: TypedMap::new(descriptor(take("ROUTES")?)?)?,
             cache: TypedMap::new(descriptor(take("CACHE")?)?)?,
+            cache_index: object::cache_index_size(settings)
+                .map(|size| Shared::new(&descriptor(take("CACHE_INDEX")?)?, size))
+                .transpose()?,
             per_cpu: take("PER_CPU")?.try_into()?,
             host_answers: take("HOST_ANSWERS")?.try_into()?,
             counter_pages: object::counter_pages(settings),
@@ -160,12 +165,16 @@ impl Maps {
 
     /// The block must be whole words, at a place that no packet can reach.
     pub fn write_block(&self, offset: usize, block: &[u8]) {
-        for (word, bytes) in self.image.words()[offset / 8..]
-            .iter()
-            .zip(block.as_chunks().0)
-        {
-            word.store(u64::from_ne_bytes(*bytes), Relaxed);
-        }
+        self.image.write(offset, block);
+    }
+
+    pub fn write_cache_block(&self, offset: usize, block: &[u8]) {
+        (self.cache_index.iter()).for_each(|index| index.write(offset, block));
+    }
+
+    /// Makes an index of the cache live, or with 0 none.
+    pub fn set_cache_root(&self, root: u32) {
+        (self.cache_index.iter()).for_each(|index| index.words()[0].store(root.into(), Release));
     }
 
     /// Makes a table live, with all that was written before.
@@ -192,11 +201,11 @@ impl Maps {
         self.grace_period.wait()
     }
 
-    pub fn cache(&self, key: &CacheKey, value: &CacheValue) -> io::Result<()> {
+    pub fn cache(&self, key: &TrieKey, value: &TrieValue) -> io::Result<()> {
         self.cache.put(key, value)
     }
 
-    pub fn uncache(&self, key: &CacheKey) {
+    pub fn uncache(&self, key: &TrieKey) {
         // The one failure is that it is not there.
         let _ = self.cache.delete_all(std::slice::from_ref(key));
     }
@@ -297,6 +306,12 @@ impl Shared {
             .map_raw(array)
             .map(Self)
             .context("cannot map a BPF array into memory")
+    }
+
+    fn write(&self, offset: usize, block: &[u8]) {
+        for (word, bytes) in self.words()[offset / 8..].iter().zip(block.as_chunks().0) {
+            word.store(u64::from_ne_bytes(*bytes), Relaxed);
+        }
     }
 
     fn words(&self) -> &[AtomicU64] {

@@ -9,7 +9,11 @@ use std::{
 use anyhow::Context;
 use aya::{Ebpf, EbpfLoader, programs::Xdp};
 use object::{Endianness, Object, ObjectSection, ObjectSymbol, SectionKind, read::elf::ElfFile64};
-use redirector_common::maps::{COUNTERS_IN_PAGE, HOST_COUNTERS, Settings, feature, mark};
+use redirector_common::{
+    cache::INDEX_SIZE,
+    image::SLACK,
+    maps::{COUNTERS_IN_PAGE, HOST_COUNTERS, Settings, feature, mark},
+};
 
 use super::support::pull_function;
 
@@ -36,6 +40,11 @@ pub fn load(
         object.copy_from_slice(OBJECT);
         set_value_size(object, "IMAGE", image_size)?;
         set_value_size(object, "BUCKETS", buckets_size.unwrap_or(8))?;
+        set_value_size(
+            object,
+            "CACHE_INDEX",
+            cache_index_size(settings).unwrap_or(8),
+        )?;
         fill_in_marks(object, settings)?;
         let mut loader = EbpfLoader::new();
         if let Some(root) = root {
@@ -58,6 +67,10 @@ pub fn load(
         anyhow::Ok((program.fd()?.as_fd().try_clone_to_owned()?, ebpf))
     };
     load().map_err(name_remedy)
+}
+
+pub fn cache_index_size(settings: &Settings) -> Option<u32> {
+    (settings.features & feature::RECURSION != 0).then_some(INDEX_SIZE + SLACK)
 }
 
 pub fn counter_pages(settings: &Settings) -> u32 {
@@ -118,7 +131,9 @@ fn fill_in_marks(object: &mut [u8], settings: &Settings) -> anyhow::Result<()> {
             let [opcode, _, _, _, immediate @ ..] = *instruction;
             let value = match (opcode, i32::from_le_bytes(immediate), pull) {
                 (AND, mark::IMAGE_MASK, _) => settings.image_mask,
-                (AND, mark::FEATURES, _) => settings.features,
+                (MOVE, marked, _) if marked & !0xffff == mark::FEATURES => {
+                    u32::from(marked as u32 & 0xffff & settings.features != 0)
+                }
                 (MOVE, mark::PULL, Some(id)) => {
                     instruction[..2].copy_from_slice(&CALL_KERNEL_FUNCTION);
                     id

@@ -86,7 +86,7 @@ impl Default for Ri {
             dns_only: false,
             requests_per_second: const { NonZeroU32::new(200).unwrap() },
             max_pending: const { NonZeroU32::new(64).unwrap() },
-            max_cached: 65_536,
+            max_cached: 300_000,
             request_headers: Vec::new(),
             response_headers: vec![Header(header::CACHE_CONTROL)],
             targets: None,

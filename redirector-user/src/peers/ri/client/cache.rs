@@ -25,6 +25,8 @@ const REINSTALL: Duration = Duration::from_secs(1);
 pub trait Mirror {
     fn set(&self, request: &Request, scope: Prefix, entry: &Entry);
     fn remove(&self, request: &Request, scope: Prefix);
+    /// The last changes replaced replies that had not expired.
+    fn superseded(&self, _: &Request) {}
 }
 
 #[derive(Clone, Debug)]
@@ -93,6 +95,7 @@ impl<M: Mirror> Cache<M> {
             return;
         }
         let overlapping = self.overlapping(request, scope);
+        let supersedes = overlapping.iter().any(|(_, older)| older.expires > now);
         // Made before the old are removed, so that XDP finds no gap.
         self.put(request, scope, entry.clone(), now);
         for (older, entry) in overlapping.into_iter().filter(|(older, _)| *older != scope) {
@@ -105,6 +108,9 @@ impl<M: Mirror> Cache<M> {
                 }
             }
             self.remove(request, older);
+        }
+        if supersedes {
+            self.mirror.superseded(request);
         }
         while self.weight > self.capacity && self.remove_soonest(None) {}
     }

@@ -8,6 +8,11 @@ use std::{
 use redirector_cdni::base::prefix::Prefix;
 use redirector_datapath::{CacheEntry, Said};
 use redirector_routing::table::Offer;
+use tokio::{
+    sync::Notify,
+    task::spawn_blocking,
+    time::{sleep, timeout},
+};
 
 use super::cache::{Entry, Mirror};
 use crate::{
@@ -15,26 +20,56 @@ use crate::{
     peers::ri::model::{Answer, Question, Request},
 };
 
-/// A signature has at least five days left when it is used, and four may be spent in a resolver.
-const SIGNED_LIFETIME: Duration = Duration::from_secs(24 * 3600);
+/// The index drops entries ahead of their expiry, and must not fall further behind than this.
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
+
+/// Keeps the kernel's index of the cache up to date, in about a fifth of one core at most.
+pub async fn keep_indexed(live: Arc<Live>, changed: Arc<Notify>) {
+    loop {
+        let _ = timeout(LONGEST_PAUSE, changed.notified()).await;
+        if live.current().config.dcdns.iter().all(|it| it.ri.is_none()) {
+            continue;
+        }
+        let (started, fast_path) = (Instant::now(), Arc::clone(&live.fast_path));
+        if let Ok(Err(cause)) = spawn_blocking(move || fast_path.index_cache()).await {
+            tracing::warn!(
+                "XDP answers from only part of the recursive cache: {cause:#}; lower ri.max-cached"
+            );
+        }
+        sleep((4 * started.elapsed()).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
+    }
+}
 
 pub struct Kernel {
     pub live: Arc<Live>,
     pub offer: Offer,
+    /// Wakes [`keep_indexed`].
+    pub changed: Arc<Notify>,
 }
 
 impl Mirror for Kernel {
     fn set(&self, request: &Request, scope: Prefix, entry: &Entry) {
         for key in self.keys(request, scope) {
-            // Userspace answers what is not installed, as when the kernel's cache is full.
             if self.install(&key, request, entry).is_none() {
-                self.live.fast_path.uncache(&key);
+                self.live.fast_path.cache(&key, None);
             }
+            self.changed.notify_one();
         }
     }
 
     fn remove(&self, request: &Request, scope: Prefix) {
-        (self.keys(request, scope)).for_each(|key| self.live.fast_path.uncache(&key));
+        for key in self.keys(request, scope) {
+            self.live.fast_path.cache(&key, None);
+            self.changed.notify_one();
+        }
+    }
+
+    fn superseded(&self, request: &Request) {
+        if self.keys(request, Prefix::ALL).next().is_some() {
+            self.live.fast_path.supersede_cached();
+            self.changed.notify_one();
+        }
     }
 }
 
@@ -77,8 +112,8 @@ impl Kernel {
                 .sign_recursive(key.name, (said.targets, *ttl), unix_now())
                 .ok()?;
             said.signatures = Some((zone, &signatures));
-            said.lifetime = said.lifetime.min(SIGNED_LIFETIME);
         }
-        self.live.fast_path.cache(key, &said).ok()
+        self.live.fast_path.cache(key, Some(&said));
+        Some(())
     }
 }

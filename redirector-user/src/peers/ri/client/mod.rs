@@ -44,6 +44,7 @@ struct Shared {
     live: Arc<Live>,
     requests: Requests,
     lookups: Counters,
+    cache_changed: Arc<tokio::sync::Notify>,
 }
 
 #[derive(Default)]
@@ -79,7 +80,12 @@ impl Client {
             live: Arc::clone(live),
             requests: Requests::register(live, "client", "dcdn", "Requests to dCDNs"),
             lookups: Counters::default(),
+            cache_changed: Arc::default(),
         };
+        tokio::spawn(kernel::keep_indexed(
+            Arc::clone(live),
+            Arc::clone(&shared.cache_changed),
+        ));
         let help = "Clients that userspace took to a dCDN that is asked, by what became of them";
         live.register("ri_client_lookups", help, shared.lookups.clone());
         let client = Arc::new(Self {

@@ -97,9 +97,13 @@ impl Peer {
             let labels = [("dcdn", name.clone()), ("outcome", outcome.to_owned())];
             shared.lookups.get_or_create(&labels).clone()
         };
-        let live = Arc::clone(&shared.live);
+        let kernel = Kernel {
+            live: Arc::clone(&shared.live),
+            offer,
+            changed: Arc::clone(&shared.cache_changed),
+        };
         let state = State {
-            cache: Cache::new(Kernel { live, offer }, settings.ri.max_cached as usize),
+            cache: Cache::new(kernel, settings.ri.max_cached as usize),
             flights: HashMap::new(),
             pending: 0,
             pace: Pace::new(settings.ri.requests_per_second, Instant::now()),
