@@ -1,6 +1,6 @@
 //! One loaded program, and the agent's record of what its maps hold.
 
-use std::{path::Path, sync::Arc, time::Instant};
+use std::{path::Path, sync::Arc, thread, time::Instant};
 
 use redirector_common::{
     image::MAX_SIZE,
@@ -44,17 +44,26 @@ impl Program {
     pub fn load(plan: &Plan, network: &Network) -> anyhow::Result<Self> {
         let started = Instant::now();
         let (mut heap, numbering) = (Heap::default(), Numbering::default().follow(&plan.table));
-        let image = image::build(&mut heap, &Image::default(), plan, &numbering, network)?;
-        // Room for a wholly different table beside this one.
-        let capacity = (heap.size() * 9 / 4)
-            .next_power_of_two()
-            .clamp(MIN_IMAGE, MAX_SIZE as usize);
-        let (settings, trie_capacity) = (
-            settings(plan, network, capacity as u32 - 1),
-            plan.config.xdp.trie_entries,
-        );
+        let trie_capacity = plan.config.xdp.trie_entries;
+        let load = |capacity: usize| {
+            let settings = settings(plan, network, capacity as u32 - 1);
+            anyhow::Ok((
+                Maps::load(&settings, trie_capacity, array_pin(plan))?,
+                settings,
+            ))
+        };
+        // The verifier takes longer than the image, so it starts on a guess at the image's size.
+        let guess = capacity_for(likely_size(plan, &numbering));
+        let (image, loaded) = thread::scope(|scope| {
+            let loading = thread::Builder::new().spawn_scoped(scope, || load(guess));
+            let image = image::build(&mut heap, &Image::default(), plan, &numbering, network);
+            (image, loading.ok().and_then(|it| it.join().ok()))
+        });
+        let (image, capacity) = (image?, capacity_for(heap.size()));
+        let loaded = loaded.filter(|_| (capacity..=2 * capacity).contains(&guess));
+        let (maps, settings) = loaded.unwrap_or_else(|| load(capacity))?;
         let mut program = Self {
-            maps: Arc::new(Maps::load(&settings, trie_capacity, array_pin(plan))?),
+            maps: Arc::new(maps),
             settings,
             trie_capacity,
             heap,
@@ -220,6 +229,21 @@ fn write_routes(
     })?;
     maps.put_routes(&keys, &values)?;
     Ok(written)
+}
+
+/// Room for a wholly different table beside this one.
+fn capacity_for(size: usize) -> usize {
+    (size * 9 / 4)
+        .next_power_of_two()
+        .clamp(MIN_IMAGE, MAX_SIZE as usize)
+}
+
+fn likely_size(plan: &Plan, numbering: &Numbering) -> usize {
+    const BYTES_PER_RANGE: usize = 8;
+    const BYTES_PER_HOST: usize = 160;
+    let partitions = numbering.partitions.values();
+    let ranges: usize = partitions.map(|it| it.partition.starts().len()).sum();
+    ranges * BYTES_PER_RANGE + plan.table.hosts.len() * BYTES_PER_HOST
 }
 
 fn milliseconds(since: Instant) -> f64 {

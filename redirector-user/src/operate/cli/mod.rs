@@ -89,7 +89,7 @@ enum Command {
     Weight(weight::Args),
     #[command(flatten)]
     Review(review::Command),
-    /// Show live queries, which tcpdump cannot see when XDP answers them
+    /// Show live DNS queries, those that XDP answers too, and HTTP and RI requests
     Tail {
         /// Show one query in this many
         #[arg(long, value_name = "N", default_value = "1")]
