@@ -145,11 +145,11 @@ fn the_maps_size_is_what_the_kernel_accounts() -> Result<()> {
         open.extend(field("map_id:").zip(field("memlock:")));
     }
     let xdp = &site.router.status()?["xdp"];
-    // The image is held by its mapping alone, and each map has a page or two of its own.
+    // The image is held by its mapping alone, and it and the two unused arrays have two pages each.
     let accounted = open.values().sum::<u64>() + xdp["image-capacity"].as_u64().unwrap();
     let reported = xdp["map-bytes"].as_u64().unwrap();
     assert!(
-        reported.abs_diff(accounted) < 16 << 10,
+        reported.abs_diff(accounted) < 32 << 10,
         "{reported} for {accounted}"
     );
     Ok(())
