@@ -15,8 +15,8 @@ use crate::{
 
 /// Blocks start on cache lines, which also frees the low bits of an offset for flags.
 pub const BLOCK_ALIGN: u32 = 64;
-/// The verifier refuses variable offsets of 2^29 and more.
-pub const MAX_SIZE: u32 = 1 << 29;
+/// The verifier refuses variable offsets of 2^29 and more, and an index within a block adds to the block's.
+pub const MAX_SIZE: u32 = 1 << 28;
 /// The array is this much longer than the masked offsets reach, so that the verifier can see that a
 /// record at any of them fits.
 pub const SLACK: u32 = 4096;

@@ -70,6 +70,9 @@ pub fn draw<'a>(key: u64, clocks: &Clocks, lot_at: impl Fn(u32) -> &'a Lot) -> u
         if clock.wrapping_mul(best_weight) < best_clock.wrapping_mul(lot.weight) {
             (best, best_clock, best_weight) = (position, clock, lot.weight);
         }
+        if lot.keep >= 100 {
+            break;
+        }
         if lot.keep != 0 {
             let chance = mix(mix(key, lot.tier as u64), 0) >> 32;
             if (chance * 100) >> 32 < lot.keep as u64 {

@@ -66,18 +66,20 @@ pub struct Prepared {
     pub additional: u16,
     /// The pointers are right as they are for a name of this length.
     pub anchor: u16,
-    pub pointers: u32,
+    pub pointers: u16,
     /// How much the records' sum grows when each pointer does by one: 1 for each at an even offset,
     /// and 256 for each at an odd one.
-    pub pointer_weight: u32,
+    pub pointer_weight: u16,
     /// In a signed reply, its zone's position among the root's `expiries`.
     pub zone: u32,
     /// If not 0, the [`Gaps`] that give one more NSEC, to end the records with.
     pub gaps: u32,
     /// One that the records hold already.
     pub included: u32,
-    pub padding: u32,
 }
+
+// With its `Answer` and one A record, it fills one cache line.
+const _: () = assert!(size_of::<Prepared>() == 24 && MAX_POINTERS * 256 <= u16::MAX as u32);
 
 /// The NSEC records that cover the missing names below one that exists. [`Gap`]s follow, in order.
 #[repr(C)]

@@ -307,7 +307,7 @@ fn move_pointers(packet: Packet, table: Table, work: &Workspace) -> Option<()> {
     let (start, longer_by) = (work.question_end as usize, longer_by(work, prepared));
     for index in 0..MAX_POINTERS {
         // Hidden, so that the verifier does not learn a new bound from each round.
-        if opaque(index.wrapping_sub(prepared.pointers) as usize) as u32 >> 31 == 0 {
+        if opaque(index.wrapping_sub(prepared.pointers.into()) as usize) as u32 >> 31 == 0 {
             break;
         }
         let place = usize::from(*table.element::<u16>(work.pointers, index));

@@ -24,6 +24,8 @@ mod routes;
 mod slots;
 mod trial;
 
+#[cfg(feature = "testing")]
+pub use self::trial::load_with_image;
 pub use self::{
     cache::{CacheEntry, Said},
     fast_path::FastPath,

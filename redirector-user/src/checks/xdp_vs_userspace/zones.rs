@@ -163,6 +163,11 @@ fn xdp_answers_every_name_and_type_of_a_zone_as_userspace_does() {
 }
 
 #[test]
+fn the_verifier_takes_the_largest_image() {
+    redirector_datapath::load_with_image(redirector_common::image::MAX_SIZE).unwrap();
+}
+
+#[test]
 fn an_edit_writes_little_of_a_large_zone() {
     let zone = |last: &str| {
         let records = (0..20_000).map(|n| format!("h{n} TXT {n}\n"));

@@ -79,7 +79,7 @@ impl Head {
         let [answers, authority, additional] = wire.counts;
         let header = zone::Prepared {
             additional,
-            pointers: pointers.len() as u32,
+            pointers: pointers.len() as u16,
             pointer_weight: pointers.iter().map(|at| 1 << (at % 2 * 8)).sum(),
             ..self.header
         };
