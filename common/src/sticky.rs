@@ -62,8 +62,18 @@ impl Lot {
 /// The position of the lot that a client gets.
 #[inline(always)]
 pub fn draw<'a>(key: u64, clocks: &Clocks, lot_at: impl Fn(u32) -> &'a Lot) -> u32 {
+    draw_within::<MAX_SHARES>(key, clocks, lot_at).unwrap_or(0)
+}
+
+/// The same, if the first `LOTS` settle it.
+#[inline(always)]
+pub fn draw_within<'a, const LOTS: u32>(
+    key: u64,
+    clocks: &Clocks,
+    lot_at: impl Fn(u32) -> &'a Lot,
+) -> Option<u32> {
     let (mut best, mut best_clock, mut best_weight) = (0, 1u64, 0);
-    for position in 0..MAX_SHARES {
+    for position in 0..LOTS {
         let lot = lot_at(position);
         let clock = lot.clock(key, clocks);
         // Without a division, no rounding can reorder two lots when a third changes.
@@ -71,17 +81,17 @@ pub fn draw<'a>(key: u64, clocks: &Clocks, lot_at: impl Fn(u32) -> &'a Lot) -> u
             (best, best_clock, best_weight) = (position, clock, lot.weight);
         }
         if lot.keep >= 100 {
-            break;
+            return Some(best);
         }
         if lot.keep != 0 {
             let chance = mix(mix(key, lot.tier as u64), 0) >> 32;
             if (chance * 100) >> 32 < lot.keep as u64 {
-                break;
+                return Some(best);
             }
             (best_clock, best_weight) = (1, 0);
         }
     }
-    best
+    None
 }
 
 /// Stands for the client's /24 or /48.

@@ -22,7 +22,13 @@ pub fn answer(table: Table, work: &mut Workspace, host: &Host, lineup: u32) -> u
             client = work.subnet;
             work.scope = work.scope.max(sticky::scope(client).into());
         }
-        draw_sticky(table.root.offset, split & cell::OFFSET, sticky::key(client))
+        let (lots, key) = (split & cell::OFFSET, sticky::key(client));
+        // A call is dear, and most hosts have few dCDNs.
+        let lot_at = |position| table.element(lots, position);
+        sticky::draw_within::<3>(key, table.get(table.root.clocks), lot_at).unwrap_or_else(|| {
+            core::hint::cold_path();
+            draw_sticky(table.root.offset, lots, key)
+        })
     } else {
         at_random(table, split)
     };

@@ -11,6 +11,17 @@ pub fn share_large_buffers() {
     unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
 }
 
+/// Gives back what only the start needed.
+#[cfg(target_env = "gnu")]
+#[allow(unsafe_code, reason = "glibc has no other way to ask for this")]
+pub fn trim() {
+    // SAFETY: it takes an integer, and touches only free memory.
+    unsafe { libc::malloc_trim(0) };
+}
+
+#[cfg(not(target_env = "gnu"))]
+pub fn trim() {}
+
 /// musl has one arena already.
 #[cfg(not(target_env = "gnu"))]
 pub fn share_large_buffers() {}

@@ -82,6 +82,7 @@ async fn run(path: &Path, progress: Progress) -> anyhow::Result<()> {
     let started = Agent::start(config, stage).await;
     progress(None);
     let agent = started?;
+    allocator::trim();
     agent.vitals.note_serving(&agent.live);
     let reports = &agent.live.reports;
     state_dir.warn_while_unwritable(reports);
