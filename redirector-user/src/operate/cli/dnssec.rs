@@ -6,7 +6,6 @@ use std::{
     io::{self, Write},
     os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown},
     path::{Path, PathBuf},
-    time::UNIX_EPOCH,
 };
 
 use anyhow::Context;
@@ -23,6 +22,7 @@ use super::{
     init::SERVICE_STATE,
     output::{Output, note, say},
 };
+use crate::live::state::unix_now;
 
 const SERVICE_USER: &str = "redirector";
 /// What `ProtectHome` and `PrivateTmp` hide from the packaged service.
@@ -66,7 +66,7 @@ type Owner = (u32, u32);
 
 pub fn run(config: &Path, command: Command) -> anyhow::Result<()> {
     let config = Config::load(config)?;
-    let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+    let now = unix_now();
     match command {
         Command::Keygen { zone } => keygen(&config, &zone, now),
         Command::Ds { zone, output } => {
