@@ -67,13 +67,14 @@ fn xdp_answers_until_the_expiry() -> Result<()> {
     assert_eq!(steer(&link.client_v4(), "198.18.0.0/24")?, "a.example/16");
     let after_request = Instant::now();
     router.kill()?;
-    // Each query is checked against the side of the expiry on which it surely fell.
+    // Each query is checked against the side of the expiry on which it surely fell. The program's
+    // clock is coarse, so entries are made to end a few ticks early.
     let slack = Duration::from_millis(50);
     loop {
         let sent = Instant::now();
         if is_unanswered(&link, "198.18.9.0/24") {
             assert!(
-                Instant::now() >= before_request + LIFETIME,
+                Instant::now() + slack >= before_request + LIFETIME,
                 "it expired early"
             );
             break;
