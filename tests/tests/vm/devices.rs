@@ -61,6 +61,7 @@ fn check_devices(build: Build, igb: Igb) -> Result<()> {
     };
     guest.with_agent("plain.toml", |guest, status| {
         check_modes(&status)?;
+        edge::wait_for_members(guest)?;
         xdp_answers(guest, &table, &ETHERNET)?;
         passed(guest, "XDP answers on bonds, their VLANs and bridges");
         the_backup_member_is_left_to_the_stack(guest, &table)?;
@@ -70,6 +71,7 @@ fn check_devices(build: Build, igb: Igb) -> Result<()> {
         Ok(())
     })?;
     guest.with_agent("route-check.toml", |guest, status| {
+        edge::wait_for_members(guest)?;
         xdp_answers(guest, &table, &ETHERNET)?;
         passed(guest, "XDP answers with the route check");
         userspace_serves_tun(guest, &table, &status)?;
@@ -96,7 +98,7 @@ fn xdp_answers(guest: &mut Guest, table: &Table, segments: &[Segment]) -> Result
     guest.paused(|guest| segments.iter().try_for_each(|on| ask(guest, table, *on)))
 }
 
-/// Waits for links that an attachment has reset, and for the agent to hear of a change.
+/// Waits for the agent to hear of a change.
 fn settle(guest: &mut Guest, table: &Table, segments: &[Segment]) -> Result<()> {
     for segment in segments {
         wait_for(&format!("XDP to answer on {}", segment.device), || {
@@ -209,6 +211,7 @@ fn check_world(build: Build) -> Result<()> {
     let mut guest = edge::boot(build, Igb::Backup, advertisement)?;
     guest.with_agent("plain.toml", |guest, status| {
         check_modes(&status)?;
+        edge::wait_for_members(guest)?;
         for segment in [BACKUP, BACKUP_VLAN, LACP, LACP_VLAN] {
             segment.reach(guest)?;
             for client in segment.clients(guest) {

@@ -7,7 +7,7 @@ use std::net::IpAddr;
 
 use anyhow::Result;
 use redirector_lab::dns::Client;
-use redirector_lab::{Build, Qemu, Table};
+use redirector_lab::{Build, Qemu, Table, wait_for};
 
 use crate::agent;
 use crate::guest::{GUEST, Guest, HOST, Plan, addresses};
@@ -134,6 +134,11 @@ pub fn boot(build: Build, igb: Igb, advertisement: Vec<u8>) -> Result<Guest> {
         }
     }
     Ok(guest)
+}
+
+/// An attachment resets igb's links, and each member comes back in its own time.
+pub fn wait_for_members(guest: &mut Guest) -> Result<()> {
+    wait_for("the bonds' members", || guest.run("members_are_up").map(drop))
 }
 
 /// Turns `rx-vlan-offload` on or off. virtio has none.

@@ -35,6 +35,16 @@ END
     far link set "$1.100" address "02:00:00:00:03:0$2"
 }
 
+# Succeeds once all members of both bonds carry packets, and then makes cable 0 the active one.
+members_are_up() (
+    cd /sys/class/net || exit
+    # 63 is synchronised, collecting and distributing (IEEE 802.1AX).
+    [ "$(sort -u nic[0-3]/carrier)" = 1 ] &&
+        [ "$(sort -u nic[0-3]/bonding_slave/mii_status)" = up ] &&
+        [ "$(sort -u nic[23]/bonding_slave/ad_*_oper_port_state)" = 63 ] &&
+        ip link set backup type bond active_slave nic0
+)
+
 # bridge NAME CABLE: a bridge whose MAC address is not its port's.
 bridge() {
     ip link add "$1" address "02:00:00:00:04:0$2" type bridge mcast_snooping 0 &&
