@@ -102,10 +102,11 @@ impl Listener {
     /// In place of a port, marks an address that is never replied to.
     pub const NO_REPLY: u64 = 1 << 16;
 
-    /// A place in each word of a filter.
+    /// A place in each word of a filter. IPv6 servers' addresses often end alike, so the prefix counts.
     #[inline(always)]
     pub const fn bits(address: Address) -> [u64; 2] {
-        [address.low % 64, (address.low >> 16) % 64]
+        let folded = address.low ^ address.high ^ address.high >> 16;
+        [folded % 64, (folded >> 16) % 64]
     }
 
     #[inline(always)]

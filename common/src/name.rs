@@ -17,6 +17,12 @@ pub const fn to_lowercase(word: u64) -> u64 {
     word | ((from_a ^ past_z) & !word & (0x80 * BYTES)) >> 2
 }
 
+/// Has the top bit of each byte that is zero.
+#[inline(always)]
+pub const fn zero_bytes(word: u64) -> u64 {
+    !((word & (0x7f * BYTES)) + 0x7f * BYTES) & !word & (0x80 * BYTES)
+}
+
 /// Adds a word to a hash. The hash only finds a candidate; names are always compared whole.
 #[inline(always)]
 pub const fn mix(hash: u64, word: u64) -> u64 {
@@ -29,12 +35,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_byte_is_lowered_as_ascii_beside_any_neighbour() {
+    fn every_byte_is_lowered_and_told_from_zero_beside_any_neighbour() {
         for byte in 0..=255u8 {
             for neighbour in 0..=255u8 {
                 let bytes = [byte, neighbour, byte, 0, 0xff, byte, neighbour, byte];
-                let lowered = to_lowercase(u64::from_le_bytes(bytes)).to_le_bytes();
-                assert_eq!(lowered, bytes.map(|b| b.to_ascii_lowercase()));
+                let word = u64::from_le_bytes(bytes);
+                let (lowered, zeros) = (to_lowercase(word), zero_bytes(word));
+                assert_eq!(lowered.to_le_bytes(), bytes.map(|b| b.to_ascii_lowercase()));
+                assert_eq!(zeros.to_le_bytes(), bytes.map(|b| u8::from(b == 0) << 7));
             }
         }
     }

@@ -77,9 +77,13 @@ pub fn draw_within<'a, const LOTS: u32>(
         let lot = lot_at(position);
         let clock = lot.clock(key, clocks);
         // Without a division, no rounding can reorder two lots when a third changes.
-        if clock.wrapping_mul(best_weight) < best_clock.wrapping_mul(lot.weight) {
-            (best, best_clock, best_weight) = (position, clock, lot.weight);
-        }
+        let lead =
+            (clock.wrapping_mul(best_weight)).wrapping_sub(best_clock.wrapping_mul(lot.weight));
+        // All ones if this lot rings first. A branch would be mispredicted as often as not.
+        let wins = (lead as i64 >> 63) as u64;
+        best ^= (best ^ position) & wins as u32;
+        best_clock ^= (best_clock ^ clock) & wins;
+        best_weight ^= (best_weight ^ lot.weight) & wins;
         if lot.keep >= 100 {
             return Some(best);
         }

@@ -8,7 +8,7 @@ use redirector_common::{
 
 use crate::{
     host::{hash_suffix, is_name, probe},
-    index,
+    index::Walk,
     maps::{self, CacheIndex, enabled},
     signed,
     verifier::end_stage,
@@ -63,7 +63,9 @@ fn in_index(work: &mut Workspace) -> Option<(&'static Records, u32)> {
         return None;
     }
     end_stage(work);
-    let leaf = index::walk(cache, &question.index, &work.wanted.client);
+    let leaf = Walk::new(&question.index, &work.wanted.client)
+        .descend(cache)
+        .leaf(cache);
     if leaf == Entry::UNRESOLVED {
         return None;
     }

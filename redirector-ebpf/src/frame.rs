@@ -15,7 +15,7 @@ use crate::{
     host::probe,
     maps::Table,
     packet::{MAX_OFFSET, Packet, Window, wire},
-    verifier::{end_stage, rare},
+    verifier::{end_stage, opaque, rare},
     workspace::Workspace,
 };
 
@@ -62,7 +62,10 @@ pub fn parse(
         _ => return None,
     };
     end_stage(work);
-    if verdict == Err(Outcome::IpHeader) || work.end as usize > packet.length().min(MAX_OFFSET) {
+    if verdict == Err(Outcome::IpHeader)
+        || work.end as usize > MAX_OFFSET
+        || work.end as usize > opaque(packet.length())
+    {
         return Some(Err(rare!(IpHeader)));
     }
     let macs = ethernet.get::<0, u64>();
@@ -103,14 +106,22 @@ fn check_ingress(table: Table, work: &mut Workspace, key: IngressKey) -> Result<
 fn parse_ipv4(start: Packet, table: Table, work: &mut Workspace) -> Option<Result<(), Outcome>> {
     const MORE_FRAGMENTS: u16 = wire(0x2000);
     const FRAGMENT_OFFSET: u16 = wire(0x1fff);
-    let ip = start.window::<IPV4_HEADER>()?;
-    if ip.get::<9, u8>() != UDP || ip.get::<6, u16>() & FRAGMENT_OFFSET != 0 {
+    let ip = start.window::<{ IPV4_HEADER + UDP_HEADER }>()?;
+    if ip.get::<9, u8>() != UDP {
         return None;
     }
-    let udp = start
-        .skip(usize::from(ip.get::<0, u8>() & 0xf) * 4)
-        .window()?;
     work.destination = Address::from_ipv4(u32::from_be(ip.get::<16, u32>()));
+    let fragment = ip.get::<6, u16>();
+    if ip.get::<0, u8>() != 0x45 || fragment & (MORE_FRAGMENTS | FRAGMENT_OFFSET) != 0 {
+        cold_path();
+        if fragment & FRAGMENT_OFFSET != 0 {
+            return None;
+        }
+        let udp = start.skip(usize::from(ip.get::<0, u8>() & 0xf) * 4);
+        find_listener::<0>(table, work, udp.window()?)?;
+        return Some(Err(rare!(IpHeader)));
+    }
+    let udp = ip.end();
     find_listener::<0>(table, work, udp)?;
 
     let words = [
@@ -120,9 +131,7 @@ fn parse_ipv4(start: Packet, table: Table, work: &mut Workspace) -> Option<Resul
         ip.get::<12, _>(),
         ip.get::<16, _>(),
     ];
-    if ip.get::<0, u8>() != 0x45
-        || ip.get::<6, u16>() & MORE_FRAGMENTS != 0
-        || fold_checksum(words.into_iter().map(u64::from).sum()) != 0xffff
+    if fold_checksum(words.into_iter().map(u64::from).sum()) != 0xffff
         || ip.number::<2>() != IPV4_HEADER + udp.number::<4>()
     {
         return Some(Err(rare!(IpHeader)));

@@ -29,7 +29,7 @@ pub fn check_access(table: Table, work: &mut Workspace) -> Result<(), Outcome> {
     if !enabled!(ACCESS) {
         return Ok(());
     }
-    work.access = index::locate(table, ACCESS_PARTITION, &work.source)?.region();
+    work.access = index::locate(table, ACCESS_PARTITION, &work.source, None)?.region();
     end_stage(work);
     if work.access == access::DENIED {
         Err(rare!(Denied))

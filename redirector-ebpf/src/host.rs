@@ -119,8 +119,12 @@ pub fn is_name(work: &Workspace, start: u32, length: u32, name: &[u64; MAX_WORDS
     (verdict(0)
         .or_else(|| verdict(1))
         .or_else(|| verdict(2))
-        .or_else(|| verdict(3)))
-    .or_else(|| (4..MAX_WORDS).find_map(verdict))
+        .or_else(|| verdict(3))
+        .or_else(|| verdict(4))
+        .or_else(|| verdict(5))
+        .or_else(|| verdict(6))
+        .or_else(|| verdict(7)))
+    .or_else(|| (8..MAX_WORDS).find_map(verdict))
     .unwrap_or(true)
 }
 

@@ -4,6 +4,7 @@
 #![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
 #![allow(unsafe_code, reason = "the whole crate is the BPF boundary")]
 
+mod ahead;
 mod cache;
 mod clock;
 mod count;
@@ -48,6 +49,7 @@ use crate::{
 #[inline(always)]
 pub fn redirector(context: XdpContext) -> u32 {
     packet::pull_in(&context);
+    ahead::fetch_second_line(Packet::new(&context));
     let (number, mut verdict) = (workspace::claim(), XDP_PASS);
     if let Some((work, counters)) = workspace::open(number) {
         work.number = number;
@@ -100,8 +102,10 @@ fn answer(context: &XdpContext, table: Table, work: &mut Workspace) -> Result<()
         work.clock.advance(table);
     }
     let packet = Packet::new(context);
+    ahead::descend(packet, table, work);
     guard::check_access(table, work)?;
     let hash = query::parse_question(packet, table, work)?;
+    ahead::fetch_node(table, work);
     host::find(table, work, hash);
     query::parse_edns(packet, table, work)?;
     if enabled!(DNSSEC) {

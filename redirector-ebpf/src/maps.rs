@@ -13,7 +13,8 @@ use redirector_common::{
     cache::{INDEX_SIZE, TRIE_ENTRIES, TrieKey, TrieValue},
     image::{Control, HashTable, Root, SLACK},
     maps::{
-        CounterPage, PerCpu, RouteKey, RouteValue, SAMPLE_RING_SIZE, Settings, WORKSPACES, mark,
+        CounterPage, PerCpu, RouteKey, RouteValue, SAMPLE_RING_SIZE, Settings, WORKSPACES, feature,
+        mark,
     },
     rate_limit::{Bucket, Buckets},
 };
@@ -77,7 +78,14 @@ pub fn any_enabled<const FEATURES: u32>() -> bool {
     unsafe {
         core::arch::asm!("{0} = {1}", out(reg) is_on, const mark::FEATURES as u32 | FEATURES, options(nomem, nostack));
     }
-    is_on != 0
+    if is_on == 0 {
+        return false;
+    }
+    // The registers go to the path that most set-ups take.
+    if FEATURES & (feature::ZONES | feature::PATCHES) == 0 {
+        core::hint::cold_path();
+    }
+    true
 }
 
 /// The bits of a value that are in `MASK`, or in what the loader puts in its place.

@@ -1,10 +1,9 @@
 //! The DNS query. Anything unusual is left to userspace, which knows the right error for it.
 
 use redirector_common::{
-    UDP_PAYLOAD_SIZE,
     address::Address,
     cookie::Cookie,
-    name::{BYTES, MAX_WORDS, mix, to_lowercase},
+    name::{BYTES, MAX_WORDS, mix, to_lowercase, zero_bytes},
     outcome::Outcome,
 };
 
@@ -31,8 +30,6 @@ pub const ANY: u32 = 255;
 const IXFR: usize = 251;
 const AXFR: usize = 252;
 const MAX_OPTIONS: usize = 16;
-/// RFC 1035 §4.2.1, RFC 6891 §6.2.3.
-const MIN_SIZE_LIMIT: usize = 512;
 
 /// Copies the name, and gives its hash.
 ///
@@ -54,7 +51,7 @@ pub fn parse_question(packet: Packet, table: Table, work: &mut Workspace) -> Res
     let (mut hash, mut sum) = (table.root.hosts.seed, 0);
     let mut rest = message.skip(DNS_HEADER);
     let mut index = 0;
-    let length = loop {
+    let (word, lower, zeros) = loop {
         // Type and class follow the name, so with under eight bytes left it ends within four.
         let word = match rest.window::<8>() {
             Some(word) => word.get::<0, u64>(),
@@ -66,17 +63,11 @@ pub fn parse_question(packet: Packet, table: Table, work: &mut Workspace) -> Res
                 ) | u64::MAX << 32
             }
         };
-        let zeros = word.wrapping_sub(BYTES) & !word & (0x80 * BYTES);
-        // All ones if there is no zero byte, and else the bits up to the first one's last.
-        let in_name = zeros ^ zeros.wrapping_sub(1);
-        let word = word & in_name;
-        sum += halves(word);
-        let lower = to_lowercase(word);
-        (work.name[index], hash) = (lower, mix(hash, lower));
+        let (lower, zeros) = (to_lowercase(word), zero_bytes(word));
         if zeros != 0 {
-            work.name[index + 1] = 0;
-            break index * 8 + ((in_name & BYTES).wrapping_mul(BYTES) >> 56) as usize;
+            break (word, lower, zeros);
         }
+        (work.name[index], hash, sum) = (lower, mix(hash, lower), sum + halves(word));
         index += 1;
         // Linux 6.1 refuses a loop whose body runs on into its head, so it ends with the test.
         rest = rest.skip(8);
@@ -84,6 +75,12 @@ pub fn parse_question(packet: Packet, table: Table, work: &mut Workspace) -> Res
             return Err(rare!(Malformed));
         }
     };
+    // The bits up to the first zero byte's last.
+    let in_name = zeros ^ zeros.wrapping_sub(1);
+    let (word, lower) = (word & in_name, lower & in_name);
+    (work.name[index], hash, sum) = (lower, mix(hash, lower), sum + halves(word));
+    work.name[index + 1] = 0;
+    let length = index * 8 + ((in_name & BYTES).wrapping_mul(BYTES) >> 56) as usize;
     work.name_length = length as u32;
     work.question_end = work.udp_offset + (UDP_HEADER + DNS_HEADER + length + TYPE_CLASS) as u32;
     work.question_sum = sum;
@@ -110,7 +107,7 @@ pub fn parse_edns(packet: Packet, table: Table, work: &mut Workspace) -> Result<
     work.question_sum += u64::from(question.get::<0, u32>()) << (question_end % 2 * 8);
     work.ecs_length = 0;
     if work.options == 0 {
-        (work.size_limit, work.opt_length) = (MIN_SIZE_LIMIT as u32, 0);
+        (work.payload_size, work.opt_length) = (0, 0);
         end_stage(work);
         return if question_end == end {
             Ok(())
@@ -133,15 +130,20 @@ pub fn parse_edns(packet: Packet, table: Table, work: &mut Workspace) -> Result<
     if opt.get::<6, u8>() != 0 {
         return Err(rare!(Unsupported));
     }
-    work.size_limit = opt
-        .number::<3>()
-        .clamp(MIN_SIZE_LIMIT, UDP_PAYLOAD_SIZE.into()) as u32;
+    work.payload_size = opt.get::<3, u16>();
     work.options |= u32::from(opt.get::<7, u8>()) & option::DNSSEC_OK;
 
     work.opt_length = OPT_LENGTH as u32;
 
     let mut left = opaque(MAX_OPTIONS);
     while offset < end {
+        if offset == work.guess.ecs_offset as usize && work.ecs_length == 0 {
+            work.ecs_length = (end - offset) as u32;
+            work.opt_length += work.ecs_length;
+            work.options |= option::SUBNET;
+            end_stage(work);
+            return Ok(());
+        }
         left = left.checked_sub(1).ok_or_else(|| rare!(Unsupported))?;
         offset += note_option(packet, table, work, offset)?;
         end_stage(work);
@@ -206,30 +208,37 @@ fn parse_cookie(data: Packet, length: usize) -> Option<Cookie> {
     })
 }
 
-/// RFC 7871 §6.
 #[inline(always)]
 fn parse_ecs(packet: Packet, work: &mut Workspace) -> Option<()> {
-    let (offset, length) = (work.ecs_offset as usize, work.ecs_length as usize);
-    let option = packet.at(offset);
-    let header = option.window::<8>()?;
-    let (family, source_length) = (header.number::<4>(), usize::from(header.get::<6, u8>()));
+    let option = packet.at(work.ecs_offset as usize);
+    read_subnet(option, option.window::<8>()?.get::<0, _>(), work)?;
+    work.guess.ecs_offset = 0;
+    work.opt_length += work.ecs_length;
+    if work.ecs_length > 8 {
+        work.options |= option::SUBNET;
+    }
+    Some(())
+}
+
+/// RFC 7871 §6. `header` is the option's first eight bytes; a constant folds most checks away.
+#[inline(always)]
+pub fn read_subnet(option: Packet, header: u64, work: &mut Workspace) -> Option<()> {
+    let number = |at: u32| usize::from(u16::from_be((header >> (8 * at)) as u16));
+    let (length, family) = (4 + number(2), number(4));
+    let (source_length, scope) = (usize::from((header >> 48) as u8), header >> 56);
     let address_bytes = (source_length + 7) >> 3;
     let longest = match family {
         1 => 32,
         2 => 128,
         _ => return None,
     };
-    if source_length > longest || length != 8 + address_bytes || header.get::<7, u8>() != 0 {
+    if source_length > longest || length != 8 + address_bytes || scope != 0 {
         return None;
     }
     // The address may end the packet, so it is read by the word that ends with it.
-    let last = packet
-        .at(offset + address_bytes)
-        .window::<8>()?
-        .get::<0, u64>();
-    (work.ecs[0], work.ecs[2]) = (header.get::<0, u64>(), last);
+    let last = option.skip(address_bytes).window::<8>()?.get::<0, u64>();
+    (work.ecs[0], work.ecs[2]) = (header, last);
     work.ecs_sum = halves(work.ecs[0]);
-    work.opt_length += length as u32;
     work.scope_offset = 128 - longest as u32;
     if source_length == 0 {
         return Some(());
@@ -239,7 +248,6 @@ fn parse_ecs(packet: Packet, work: &mut Workspace) -> Option<()> {
     }
     let tail = last >> (address_bytes.wrapping_neg() % 8 * 8);
     work.ecs_sum += halves(tail);
-    work.options |= option::SUBNET;
     work.subnet = if family == 1 {
         Address::from_ipv4(u32::from_be(tail as u32))
     } else if address_bytes <= 8 {

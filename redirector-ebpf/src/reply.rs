@@ -28,6 +28,8 @@ use crate::{
 /// Of the 256 bytes of headroom, the kernel keeps some; some drivers give only 192.
 const SURE_HEADROOM: i32 = 144;
 const HEADERS: usize = UDP_HEADER + DNS_HEADER;
+/// RFC 1035 §4.2.1, RFC 6891 §6.2.3.
+const ALWAYS_TAKEN: usize = 512;
 const HOP_LIMIT: u8 = 64;
 
 // Flags as wire.
@@ -95,13 +97,18 @@ fn link_length(work: &Workspace) -> usize {
 /// Whether the client takes a reply whose frame ends here.
 #[inline(always)]
 pub fn fits(work: &Workspace, end: usize) -> bool {
-    end - work.udp_offset as usize - UDP_HEADER <= work.size_limit as usize
+    let size = end - work.udp_offset as usize - UDP_HEADER;
+    if size <= ALWAYS_TAKEN {
+        return true;
+    }
+    core::hint::cold_path();
+    size <= u16::from_be(work.payload_size).min(UDP_PAYLOAD_SIZE).into()
 }
 
 /// Whether the records are a zone's, or signed.
 #[inline(always)]
 fn is_prepared(work: &Workspace) -> bool {
-    enabled!(ZONES) && work.prepared != 0
+    work.prepared != 0 && enabled!(ZONES)
 }
 
 /// Makes the frame `length` bytes long, keeping all up to the end of the question.
@@ -184,16 +191,18 @@ fn fill(context: &XdpContext, table: Table, work: &mut Workspace, records: &Reco
     sum += addresses;
     let length = wire((work.end - work.udp_offset) as usize);
     let flags = headers.get::<10, u16>() & RD_CD | work.flags;
-    headers.set::<0, u32>(work.ports.rotate_left(16));
+    let (ports, counts) = (work.ports, work.counts);
+    headers.set::<0, u16>((ports >> 16) as u16);
+    headers.set::<2, u16>(ports as u16);
     headers.set::<4, u16>(length);
     headers.set::<10, u16>(flags);
     // QDCOUNT is the query's, and so is the OPT record's part of ARCOUNT.
-    headers.set::<14, u32>(work.counts);
+    headers.set::<14, u32>(counts);
     const UDP_AND_QDCOUNT: u32 = wire(UDP as usize + 1) as u32;
     let small = UDP_AND_QDCOUNT + 2 * u32::from(length) + u32::from(flags);
     sum += u64::from(small + u32::from(headers.get::<8, u16>()))
-        + u64::from(work.ports)
-        + u64::from(work.counts);
+        + u64::from(ports)
+        + u64::from(counts);
     // Zero would mean "no checksum" (RFC 768).
     let checksum = !fold_checksum(sum);
     headers.set::<6, u16>(if checksum == 0 { 0xffff } else { checksum });
@@ -322,13 +331,15 @@ fn write_opt(packet: Packet, table: Table, work: &mut Workspace, start: usize) -
     const FIXED: u64 =
         (wire(OPT as usize) as u64) << 8 | (wire(UDP_PAYLOAD_SIZE as usize) as u64) << 24;
     let mut offset = start + OPT_LENGTH;
-    let fixed = FIXED | u64::from(work.options & option::DNSSEC_OK) << 56;
-    let length = u32::from(wire((work.end as usize).wrapping_sub(offset))) << 8;
+    let flags = u64::from(work.options & option::DNSSEC_OK);
+    let length = wire((work.end as usize).wrapping_sub(offset));
     let opt = packet.at(start).window::<OPT_LENGTH>()?;
-    opt.set::<7, u32>(length << 8);
-    opt.set::<0, u64>(fixed);
+    opt.set::<8, u8>(0);
+    opt.set::<9, u16>(length);
+    opt.set::<0, u64>(FIXED | flags << 56);
     // With the record's part of ARCOUNT.
-    let mut sum = placed(halves(fixed) + u64::from(length), start) + u64::from(wire(1));
+    let sum = (FIXED >> 32) + (FIXED & 0xffff_ffff) + ((flags + u64::from(length)) << 8);
+    let mut sum = placed(sum, start) + u64::from(wire(1));
 
     if enabled!(NSID) && work.options & option::NSID != 0 {
         sum += placed(write_nsid(packet.at(offset), &table.root.nsid)?, offset);
@@ -374,7 +385,7 @@ fn write_cookie(start: Packet, cookie: &Cookie) -> Option<u64> {
 /// Echoes the option with its scope. The words overlap, so they are written from the last.
 #[inline(always)]
 fn write_ecs(packet: Packet, work: &Workspace, offset: usize) -> Option<u64> {
-    let scope = work.scope.max(work.scope_offset) - work.scope_offset;
+    let scope = (work.scope as i32 - work.scope_offset as i32).max(0) as u32;
     let option = packet.at(offset);
     packet
         .at(work.end as usize - 8)
@@ -424,7 +435,8 @@ fn write_ip(start: Packet, work: &Workspace) -> Option<(Window<HEADERS>, u64)> {
         let checksum = !fold_checksum(halves(first) + u64::from(TTL_PROTOCOL) + halves(addresses));
         ip.set::<0, u64>(first);
         ip.set::<8, u32>(TTL_PROTOCOL | u32::from(checksum) << 16);
-        ip.set::<12, u64>(addresses.rotate_left(32));
+        ip.set::<12, u32>((addresses >> 32) as u32);
+        ip.set::<16, u32>(addresses as u32);
         return Some((ip.end(), halves(addresses)));
     }
     const FIRST: u64 = 0x60 | (UDP as u64) << 48 | (HOP_LIMIT as u64) << 56;

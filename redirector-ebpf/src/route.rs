@@ -8,8 +8,8 @@ use redirector_common::{
 };
 
 use crate::{
-    cache, draw,
-    index::locate,
+    ahead, cache, draw,
+    index::{Walk, locate},
     maps::{Table, enabled},
     patch,
     query::ANY,
@@ -24,11 +24,12 @@ pub fn choose(table: Table, work: &mut Workspace) -> Result<&'static Records, Ou
     (work.scope, work.prepared) = (0, 0);
     let ignores_ecs = enabled!(POLICIES) && host.policy & policy::NO_ECS != 0;
     if work.options & option::SUBNET != 0 && !ignores_ecs {
-        (cell, work.scope) = find(table, host, &work.subnet)?;
+        let descended = ahead::descent(work, host.partition);
+        (cell, work.scope) = find(table, host, &work.subnet, descended)?;
     }
     if cell & cell::BY_SOURCE != 0 {
         work.options &= !option::SUBNET;
-        (cell, _) = find(table, host, &work.source)?;
+        (cell, _) = find(table, host, &work.source, None)?;
     }
     let mut block = cell & cell::OFFSET;
     if cell & cell::WEIGHTED != 0 {
@@ -52,10 +53,15 @@ pub fn choose(table: Table, work: &mut Workspace) -> Result<&'static Records, Ou
 
 /// Gives the host's cell for an address, and its scope.
 #[inline(always)]
-fn find(table: Table, host: &Host, address: &Address) -> Result<(u32, u32), Outcome> {
+fn find(
+    table: Table,
+    host: &Host,
+    address: &Address,
+    descended: Option<Walk>,
+) -> Result<(u32, u32), Outcome> {
     // First, so that its cache miss overlaps those of the index.
     let clear_from = patch::clear_from(table, host.patch, address, FINE);
-    let leaf = locate(table, host.partition, address)?;
+    let leaf = locate(table, host.partition, address, descended)?;
     let shared = (*table.element(host.row, leaf.region()), leaf.scope().into());
     Ok(match shared {
         (_, scope) if enabled!(PATCHES) && scope < clear_from => {

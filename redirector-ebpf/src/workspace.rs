@@ -13,6 +13,7 @@ use redirector_common::{
 
 use crate::{
     clock::Clock,
+    index::Walk,
     maps::{PER_CPU, enabled},
     verifier::{end_stage, opaque},
 };
@@ -71,8 +72,8 @@ pub struct Workspace {
     pub qtype: u32,
     /// Flags from [`option`].
     pub options: u32,
-    /// The longest reply that the client takes.
-    pub size_limit: u32,
+    /// The OPT record's, as wire; 0 if there is none.
+    pub payload_size: u16,
     pub ecs_offset: u32,
     /// The ECS option's first eight, next eight and last eight bytes, as wire. They may overlap.
     pub ecs: [u64; 3],
@@ -91,6 +92,7 @@ pub struct Workspace {
     pub clock: Clock,
     pub wanted: Wanted,
     pub known: Known,
+    pub guess: Guess,
     /// From the route check: our MAC address and the next hop's, in the order that a query has them.
     pub macs: [u32; 3],
 
@@ -117,6 +119,16 @@ pub struct Known {
     pub generation: u32,
     pub listeners: [Listener; 2],
     pub ingress: IngressKey,
+}
+
+/// A lookup that is begun before the query is parsed.
+#[repr(C)]
+pub struct Guess {
+    /// Where an ECS option seems to start that ends the message, and has been read; else 0.
+    pub ecs_offset: u32,
+    /// That of the last host that was asked for with a subnet.
+    pub partition: u32,
+    pub walk: Walk,
 }
 
 const _: () = assert!(size_of::<Workspace>() <= core::mem::offset_of!(PerCpu, taken));

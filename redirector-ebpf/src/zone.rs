@@ -23,7 +23,8 @@ pub fn choose(table: Table, work: &mut Workspace) -> Result<&'static Records, Ou
     if !enabled!(ZONES) {
         return Err(rare!(NotSteered));
     }
-    let block = opaque(find_reply(table.root.offset, work.number) as usize) as u32;
+    let block = opaque(find_reply(table, work) as usize) as u32;
+    end_stage(work);
     if block == 0 {
         return Err(rare!(NotSteered));
     }
@@ -46,12 +47,8 @@ pub fn take(table: Table, work: &mut Workspace, mut block: u32) -> &'static Reco
 }
 
 /// Gives the block for the query's type at the longest suffix of its name that exists, or 0.
-#[unsafe(no_mangle)]
-#[inline(never)]
-pub extern "C" fn find_reply(root_offset: u32, number: u32) -> u32 {
-    let (Some(table), Some((work, _))) = (Table::at(root_offset), workspace::open(number)) else {
-        return 0;
-    };
+#[inline(always)]
+fn find_reply(table: Table, work: &mut Workspace) -> u32 {
     // A call is dear, so the name and its parent are tried here.
     let mut cases = cases_at(table, work, 0);
     end_stage(work);
@@ -63,7 +60,7 @@ pub extern "C" fn find_reply(root_offset: u32, number: u32) -> u32 {
         cases = opaque(cases_at(table, work, parent) as usize) as u32;
         end_stage(work);
         if cases == 0 {
-            cases = find_further_up(root_offset, number);
+            cases = find_further_up(table.root.offset, work.number);
         }
     }
     end_stage(work);

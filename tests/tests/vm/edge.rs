@@ -138,7 +138,9 @@ pub fn boot(build: Build, igb: Igb, advertisement: Vec<u8>) -> Result<Guest> {
 
 /// An attachment resets igb's links, and each member comes back in its own time.
 pub fn wait_for_members(guest: &mut Guest) -> Result<()> {
-    wait_for("the bonds' members", || guest.run("members_are_up").map(drop))
+    wait_for("the bonds' members", || {
+        guest.run("members_are_up").map(drop)
+    })
 }
 
 /// Turns `rx-vlan-offload` on or off. virtio has none.

@@ -67,6 +67,18 @@ pub fn ecs(subnet: Prefix, mapped: bool) -> (u16, Vec<u8>) {
     )
 }
 
+/// As most resolvers send it.
+pub fn usual_subnet(address: u128) -> Prefix {
+    Prefix::new(
+        address,
+        if Prefix::IPV4.contains(address) {
+            96 + 24
+        } else {
+            56
+        },
+    )
+}
+
 pub fn wire(name: &str) -> Vec<u8> {
     name.parse::<Name>().unwrap().wire().to_vec()
 }
@@ -93,7 +105,8 @@ pub fn asking(rng: &mut Rng, edges: &[u128], mut name: Vec<u8>, qtype: u16) -> D
         } else {
             0
         };
-        let length = [shortest, 128, 128, rng.u8(shortest..=128)][rng.usize(..4)];
+        let usual = usual_subnet(address).length();
+        let length = [shortest, usual, 128, rng.u8(shortest..=128)][rng.usize(..4)];
         options.push(ecs(Prefix::new(address, length), rng.u8(..8) == 0));
     }
     for _ in 0..rng.usize(..4) {
@@ -135,7 +148,7 @@ fn is_unicast(address: &IpAddr) -> bool {
     }
 }
 
-fn name(rng: &mut Rng) -> Vec<u8> {
+pub fn name(rng: &mut Rng) -> Vec<u8> {
     let names = names();
     match names.get(rng.usize(..names.len() + 3)) {
         Some(name) => wire(name),

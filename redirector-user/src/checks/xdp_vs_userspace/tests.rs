@@ -63,6 +63,39 @@ fn xdp_answers_every_plain_query_as_userspace_does_while_tables_change() {
 }
 
 #[test]
+fn what_only_looks_like_a_last_subnet_steers_nothing() {
+    const PADDING: u16 = 12;
+    let (bench, mut rng) = (Bench::random(0), Rng::with_seed(0));
+    let source = "198.18.0.1".parse().unwrap();
+    for _ in 0..300 {
+        let name = query::name(&mut rng);
+        let [first, last] = [(); 2].map(|()| {
+            let edge = bench.edges[rng.usize(..bench.edges.len())];
+            query::ecs(query::usual_subnet(edge), false)
+        });
+        let decoy = (
+            PADDING,
+            [&[0, 8, 0, last.1.len() as u8][..], &last.1].concat(),
+        );
+        let check = |options: &[_]| {
+            let frame = wrap(source, &message(&name, A, Some(options))).to_frame();
+            bench.check(&frame).unwrap()
+        };
+        // The first may find the partition of the host before, and the rest this one's.
+        for options in [
+            vec![last.clone()],
+            vec![last.clone()],
+            vec![decoy.clone()],
+            vec![first.clone(), decoy.clone()],
+            vec![decoy, first.clone()],
+        ] {
+            assert!(!check(&options).is_passed_up(), "{options:?}");
+        }
+        assert_eq!(check(&[first, last]), Outcome::Malformed);
+    }
+}
+
+#[test]
 fn damaged_frames_are_answered_as_userspace_does_or_passed_up_unchanged() {
     for seed in 20..24 {
         let (bench, mut rng) = (Bench::random(seed), Rng::with_seed(seed));
