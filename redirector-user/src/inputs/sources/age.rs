@@ -8,10 +8,10 @@ use redirector_routing::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::raw::{Label, now};
+use super::raw::Label;
 use crate::live::{
     Reports,
-    state::{Kind, Moment, Store},
+    state::{Kind, Moment, Store, unix_now},
 };
 
 const RESTRAINT: &str = "max-age";
@@ -62,7 +62,7 @@ pub fn last_checked(store: &Store, dcdn: &str, label: &Label, reports: &Reports)
     let check = check.filter(|check| check.meta.version == label.version);
     match check.map(|check| check.meta.checked) {
         // The clock has been set back since the version came, so the check is the later.
-        Some(checked) if label.updated > now() => checked,
+        Some(checked) if label.updated > unix_now() => checked,
         checked => checked.unwrap_or(0).max(label.updated),
     }
 }

@@ -18,12 +18,12 @@ use super::{
     context::{Context, blocking, to_the_end},
     delivery::{Deferred, Delivery, Origin, Step, Taken, Untaken, ready},
     guard::{Aside, Ledger, Ruling},
-    raw::{ADVERTISEMENTS, Label, RawAdvertisement, Source, SourceKind, as_text, now, printable},
+    raw::{ADVERTISEMENTS, Label, RawAdvertisement, Source, SourceKind, as_text, printable},
     report::Report,
 };
 use crate::live::{
     Draft, Refusal, Snapshot,
-    state::{Moment, Staged},
+    state::{Moment, Staged, unix_now},
 };
 
 pub struct Intake {
@@ -174,7 +174,7 @@ impl Intake {
             ledger.amend(|ruling| ruling.set_aside(&live, &raw.label, &aside));
             ledger.keep(raw);
             // The peer is there, so `max-age` does not end what serves in its place.
-            intake.confirm(now());
+            intake.confirm(unix_now());
             if matches!(origin, Origin::Pushed) {
                 ledger.store().await.map_err(Step::Store.failed())?;
             }
@@ -218,7 +218,7 @@ impl Intake {
 
         // Up to here nothing has changed, and until the turn ends nothing else will.
         let (checked, staged) = match origin {
-            Origin::Followed | Origin::Decided => (now(), None),
+            Origin::Followed | Origin::Decided => (unix_now(), None),
             Origin::Fleet { checked, .. } => (checked, None),
             Origin::Pushed => {
                 let pushed = blocking(raw).await;

@@ -1,6 +1,6 @@
 //! One version of a dCDN's advertisement, as it is stored and passed around a fleet.
 
-use std::{fmt, sync::Arc, time::SystemTime};
+use std::{fmt, sync::Arc};
 
 use anyhow::Context;
 use bytes::Bytes;
@@ -18,7 +18,7 @@ pub use crate::live::reports::{Source, SourceKind};
 use crate::{
     live::{
         Reports,
-        state::{Kind, Record, Store},
+        state::{Kind, Record, Store, unix_now},
     },
     transport::client::redacted,
 };
@@ -86,7 +86,7 @@ impl RawAdvertisement {
             source,
             version: version_of(&body),
             tag: None,
-            updated: now(),
+            updated: unix_now(),
             network_map,
             serial: 0,
         };
@@ -132,9 +132,4 @@ pub fn as_text(bytes: &[u8]) -> Result<std::borrow::Cow<'_, str>, text::TextErro
 
 pub fn version_of(body: &[u8]) -> String {
     hex::encode(&digest(&SHA256, body).as_ref()[..8])
-}
-
-/// Unix seconds.
-pub fn now() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |t| t.as_secs())
 }

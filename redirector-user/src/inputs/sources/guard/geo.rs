@@ -15,14 +15,11 @@ use serde::{Deserialize, Serialize};
 
 use super::book::Alarm;
 use crate::{
-    inputs::sources::{
-        context::Context,
-        raw::{now, version_of},
-    },
+    inputs::sources::{context::Context, raw::version_of},
     live::{
         Snapshot,
         reports::{GuardReport, HeldReport},
-        state::Kind,
+        state::{Kind, unix_now},
     },
 };
 
@@ -82,7 +79,10 @@ impl GeoLedger {
         GuardReport {
             held: book.held.clone().map(|(held, _)| held),
             rolled_back: None,
-            exceeded: book.alarm.as_ref().and_then(|alarm| alarm.standing(now())),
+            exceeded: book
+                .alarm
+                .as_ref()
+                .and_then(|alarm| alarm.standing(unix_now())),
         }
     }
 
@@ -98,7 +98,7 @@ impl GeoLedger {
     pub fn judge(&self, old: &Snapshot, new: &Snapshot, guard: Guard) -> Option<String> {
         old.inputs.geo.versions.first()?;
         self.steps(old, new).find_map(|(name, window, next)| {
-            let breach = window.judge(&next.by_host, guard, now())?;
+            let breach = window.judge(&next.by_host, guard, unix_now())?;
             Some(format!("for dCDN {name}, {breach}"))
         })
     }
@@ -106,7 +106,7 @@ impl GeoLedger {
     pub fn hold(&self, version: String, reason: String, guard: Guard) -> anyhow::Result<()> {
         let held = HeldReport {
             version,
-            time: now(),
+            time: unix_now(),
             reason,
         };
         lock(&self.book).held = Some((held, guard.to_string()));
@@ -128,7 +128,7 @@ impl GeoLedger {
         }
         if let Some(before) = before.filter(|_| is_new && !is_accepted) {
             let guard = after.config.geo.guard.unwrap_or_default();
-            let (reason, time) = (self.judge(before, &after, guard), now());
+            let (reason, time) = (self.judge(before, &after, guard), unix_now());
             book.alarm = reason.map(|reason| Alarm { reason, time });
             for (name, window, next) in self.steps(before, &after) {
                 (book.windows).insert(name.clone(), window.advanced(&next.by_host, time));

@@ -21,12 +21,12 @@ use super::{
 use crate::{
     inputs::sources::{
         context::{Context, blocking},
-        raw::{Label, RawAdvertisement, Source, now},
+        raw::{Label, RawAdvertisement, Source},
     },
     live::{
         Reports, Snapshot,
         reports::GuardReport,
-        state::{Kind, Record},
+        state::{Kind, Record, unix_now},
     },
 };
 
@@ -82,7 +82,7 @@ impl Ledger {
     }
 
     pub fn report(&self) -> GuardReport {
-        lock(&self.state).book.report(now())
+        lock(&self.state).book.report(unix_now())
     }
 
     pub fn guard(&self) -> Option<Guard> {
@@ -126,7 +126,7 @@ impl Ledger {
         old.inputs.dcdns.get(&self.name)?.advertisement.as_ref()?;
         let (before, after) = (old.offered(&self.name)?, new.offered(&self.name)?);
         let window = lock(&self.state).book.window.rescaled(&before.by_host);
-        Some(window.judge(&after.by_host, guard, now())?.to_string())
+        Some(window.judge(&after.by_host, guard, unix_now())?.to_string())
     }
 
     pub fn hold(&self, reason: String) -> Aside {
@@ -143,7 +143,7 @@ impl Ledger {
             let reason = targets::first_absent(names?).await?;
             ledger.change(|State { book, .. }| {
                 if book.live() == Some(&*version) && book.ruling.decided == settled {
-                    let time = now();
+                    let time = unix_now();
                     book.alarm = Some(Alarm { reason, time });
                 }
             });
@@ -159,7 +159,7 @@ impl Ledger {
         let (was_alarmed, is_unchecked) = self.change(|state| {
             let was_alarmed = state.book.alarm.is_some();
             let offered = (offered.0.as_deref(), &*offered.1);
-            state.book.enter(&raw, offered, guard, now());
+            state.book.enter(&raw, offered, guard, unix_now());
             state.shelve(raw);
             let is_decided = state.book.settle();
             (was_alarmed, !is_decided && state.book.alarm.is_none())
@@ -295,7 +295,11 @@ impl Ledger {
 
     fn post(&self, book: &Book) {
         if self.context.is_configured(&self.name, &self.source) {
-            post(&self.context.live.reports, &self.name, book.report(now()));
+            post(
+                &self.context.live.reports,
+                &self.name,
+                book.report(unix_now()),
+            );
         }
     }
 

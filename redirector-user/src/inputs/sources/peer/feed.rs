@@ -11,9 +11,10 @@ use crate::{
     inputs::sources::{
         delivery::{Delivery, Origin},
         intake::Intake,
-        raw::{now, printable},
+        raw::printable,
         shared::Lease,
     },
+    live::state::unix_now,
     transport::client::{
         self, Client, Request, Response,
         poll::{Fetched, Schedule, retry_after},
@@ -114,7 +115,7 @@ impl<'a> Feed<'a> {
     pub fn confirm(&self) {
         match self.lease {
             Some(lease) => lease.confirm(),
-            None => self.intake.confirm(now()),
+            None => self.intake.confirm(unix_now()),
         }
     }
 

@@ -15,10 +15,10 @@ use super::{
     delivery::{Delivery, Origin},
     file, geo,
     guard::{Decision, Ruling},
-    raw::{ADVERTISEMENTS, RawAdvertisement, now},
+    raw::{ADVERTISEMENTS, RawAdvertisement},
     supervisor::Destination,
 };
-use crate::live::Draft;
+use crate::live::{Draft, state::unix_now};
 
 impl Sources {
     /// What a document would change, or without one the version that is held.
@@ -204,7 +204,7 @@ impl Destination {
         command: &str,
         then: impl Fn(&mut Ruling),
     ) -> anyhow::Result<Decided> {
-        (raw.label.updated, raw.label.serial) = (now(), 0);
+        (raw.label.updated, raw.label.serial) = (unix_now(), 0);
         let version = raw.label.version.clone();
         self.decide(&version, Some(command)).await?;
         let delivery = Delivery::Labelled(raw);

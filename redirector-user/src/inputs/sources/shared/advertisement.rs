@@ -20,10 +20,10 @@ use crate::{
             delivery::{Delivery, Origin, Step, Taken, Untaken, ready},
             guard::{Aside, Ruling},
             intake::Intake,
-            raw::{Label, RawAdvertisement, now, version_of},
+            raw::{Label, RawAdvertisement, version_of},
         },
     },
-    live::Draft,
+    live::{Draft, state::unix_now},
     transport::client::Backoff,
 };
 
@@ -147,7 +147,7 @@ impl Shared {
         // The peer is there, so `max-age` does not end what serves in its place.
         let vouch = self.fleet.modify(&self.key, |entry: Option<Entry>| {
             let entry = Some(entry.unwrap_or_default()).filter(|it| it.admits(term))?;
-            let (checked, error) = (now(), None);
+            let (checked, error) = (unix_now(), None);
             Some(Entry {
                 checked,
                 error,

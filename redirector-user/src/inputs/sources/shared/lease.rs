@@ -20,9 +20,10 @@ use crate::{
         sources::{
             context::blocking,
             delivery::{Delivery, ready},
-            raw::{now, printable},
+            raw::printable,
         },
     },
+    live::state::unix_now,
     transport::client::jitter,
 };
 
@@ -123,7 +124,7 @@ impl Lease {
                     |(it, _): &(String, u64)| Some(it) == published || ruling.sets_aside(it);
                 if let Some((_, at)) = vouched.filter(stands) {
                     // A time in the future would hide every check until the clock had caught up.
-                    entry.checked = at.max(entry.checked.min(now()));
+                    entry.checked = at.max(entry.checked.min(unix_now()));
                 }
                 entry.error = error;
             });
@@ -154,7 +155,7 @@ impl Lease {
 
     pub fn confirm(&self) {
         self.tell(|news| {
-            news.vouched.iter_mut().for_each(|(_, at)| *at = now());
+            news.vouched.iter_mut().for_each(|(_, at)| *at = unix_now());
             (news.error, news.failing_since) = (None, None);
         });
     }
