@@ -29,6 +29,7 @@ pub use self::trial::load_with_image;
 pub use self::{
     cache::{CacheEntry, Said},
     fast_path::FastPath,
+    kernel::prepare_loader,
     links::unload,
     plan::Plan,
     report::{AttachMode, Counts, InterfaceReport, Report},

@@ -136,6 +136,9 @@ impl Agent {
         if let Some(admin) = &config.admin {
             admin::start(admin.listen, &vitals)?;
         }
+        if config.xdp.is_on() {
+            redirector_datapath::prepare_loader();
+        }
         stage("Reading zones, geo databases and advertisements");
         let reports = Arc::new(Reports::default());
         let mut draft = Draft::new(config)?;

@@ -42,6 +42,7 @@ use redirector_common::{
     rate_limit::Buckets,
 };
 
+pub use self::object::prepare_loader;
 pub use self::program_array::ProgramArray;
 pub use self::support::{is_preemptible, pull_function};
 use self::{

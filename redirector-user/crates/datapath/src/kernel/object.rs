@@ -4,11 +4,14 @@ use std::{
     io,
     os::fd::{AsFd, OwnedFd},
     path::Path,
+    sync::Mutex,
+    thread::{self, JoinHandle},
 };
 
 use anyhow::Context;
 use aya::{Ebpf, EbpfLoader, programs::Xdp};
 use object::{Endianness, Object, ObjectSection, ObjectSymbol, SectionKind, read::elf::ElfFile64};
+use redirector_cdni::base::lock;
 use redirector_common::{
     cache::INDEX_SIZE,
     image::SLACK,
@@ -18,6 +21,20 @@ use redirector_common::{
 use super::support::pull_function;
 
 const OBJECT: &[u8] = aya::include_bytes_aligned!("../redirector.bpf.o");
+
+static PREPARED: Mutex<Option<JoinHandle<EbpfLoader<'static>>>> = Mutex::new(None);
+
+/// Has the next load's loader made in the background. aya reads the kernel's BTF for each, which
+/// takes half as long as the verifier, though the program has no use for it.
+pub fn prepare_loader() {
+    *lock(&PREPARED) = thread::Builder::new().spawn(new_loader).ok();
+}
+
+fn new_loader() -> EbpfLoader<'static> {
+    let mut loader = EbpfLoader::new();
+    loader.btf(None);
+    loader
+}
 
 /// The root program that is to call ours.
 pub struct Root<'a> {
@@ -46,7 +63,8 @@ pub fn load(
             cache_index_size(settings).unwrap_or(8),
         )?;
         fill_in_marks(object, settings)?;
-        let mut loader = EbpfLoader::new();
+        let prepared = lock(&PREPARED).take().and_then(|it| it.join().ok());
+        let mut loader = prepared.unwrap_or_else(new_loader);
         if let Some(root) = root {
             loader.map_pin_path("CHAIN", root.array_pin);
             if !root.has_frags {
@@ -54,7 +72,6 @@ pub fn load(
             }
         }
         let mut ebpf = loader
-            .btf(None)
             .override_global("SETTINGS", bytemuck::bytes_of(settings), true)
             .map_max_entries("ROUTES", trie_entries)
             .map_max_entries("HOST_ANSWERS", counter_pages(settings).max(1))
