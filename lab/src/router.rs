@@ -233,6 +233,17 @@ impl Router {
         self.process_mut()?.end_with(signal)
     }
 
+    /// Fails if userspace has answered a query that XDP could have. In generic mode, one checksum in
+    /// 65,536 may be finished or unfinished, and XDP passes that query up.
+    pub fn expect_xdp_alone(&self, is_generic: bool) -> Result<()> {
+        let unsure = self.counter("xdp", "checksum-offload")?;
+        let by_userspace = self.counter("userspace", "answered")?;
+        println!("userspace answered {by_userspace}, and XDP was unsure of {unsure}");
+        let most = if is_generic { 8 } else { 0 };
+        ensure!(by_userspace == unsure && unsure <= most);
+        Ok(())
+    }
+
     /// The output of the agent that was started last.
     pub fn log(&self) -> String {
         self.process.as_ref().map(Process::log).unwrap_or_default()

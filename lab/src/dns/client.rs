@@ -17,6 +17,7 @@ pub struct Client {
     server: SocketAddr,
     netns: Option<Netns>,
     source: Option<IpAddr>,
+    source_port: u16,
     timeout: Duration,
 }
 
@@ -26,6 +27,7 @@ impl Client {
             server: server.into(),
             netns: None,
             source: None,
+            source_port: 0,
             timeout: Duration::from_secs(10),
         }
     }
@@ -41,6 +43,14 @@ impl Client {
     pub fn source(self, source: impl Into<IpAddr>) -> Self {
         Self {
             source: Some(source.into()),
+            ..self
+        }
+    }
+
+    /// Has its sockets ask from this port, and so only one at a time.
+    pub fn source_port(self, source_port: u16) -> Self {
+        Self {
+            source_port,
             ..self
         }
     }
@@ -120,7 +130,7 @@ impl Client {
             SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
             SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
         };
-        let source = SocketAddr::new(self.source.unwrap_or(any), 0);
+        let source = SocketAddr::new(self.source.unwrap_or(any), self.source_port);
         socket
             .bind(&source.into())
             .with_context(|| format!("cannot bind {source}"))?;

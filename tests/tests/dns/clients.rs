@@ -1,4 +1,4 @@
-//! Real clients get their answers from XDP while the agent is stopped.
+//! Real clients get their answers from XDP.
 
 use anyhow::Result;
 use redirector_lab::{
@@ -28,7 +28,6 @@ fn every_length(mode: &str) -> Result<()> {
         .collect();
     let list = site.router.dir().join("queries");
     site.router.write("queries", names.join(" A\n") + " A\n")?;
-    site.router.pause()?;
     for client in site.clients() {
         for (options, ecs, target) in [
             ("+noedns", None, "w.example"),
@@ -72,5 +71,5 @@ fn every_length(mode: &str) -> Result<()> {
             assert_eq!(client.udp(&query)?.target(), Some(B), "{padding}");
         }
     }
-    site.router.resume()
+    site.router.expect_xdp_alone(mode == GENERIC)
 }

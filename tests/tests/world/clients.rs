@@ -1,4 +1,4 @@
-//! Ordinary clients get their answers while the agent is stopped.
+//! Ordinary clients get their answers from XDP.
 
 use anyhow::{Context, Result};
 use redirector_lab::dns::Client;
@@ -31,9 +31,7 @@ fn answers_alone(mode: &'static str) -> Result<()> {
         // As from a wire. In this mode, some queries with an unfinished checksum go up.
         world.link.client.sh("ethtool -K eth0 tx off")?;
     }
-    world.router.pause()?;
 
-    let mut lost = 0;
     // A resolver inside a delegated prefix of each family.
     for ipv4 in [true, false] {
         let mut routes = TABLE.routes.iter().map(|route| route.0);
@@ -68,19 +66,11 @@ fn answers_alone(mode: &'static str) -> Result<()> {
         }
         // No EDNS, and the subnets 8.8.8.0/24 and 2a00:1450::/32.
         for options in ["", "-E 8:00011800080808", "-E 8:000220002a001450"] {
-            lost += lost_by_dnsperf(&world, &client, options)?;
+            run_dnsperf(&world, &client, options)?;
         }
     }
 
-    world.router.resume()?;
-    assert_eq!(world.router.counter("xdp", "no-room")?, 0);
-    // In generic mode, one finished checksum in 65,536 cannot be told from an unfinished one.
-    let unsure = world.router.counter("xdp", "checksum-offload")?;
-    let most = if mode == "generic" { 5 } else { 0 };
-    assert!(
-        lost <= unsure && unsure <= most,
-        "{lost} lost, {unsure} passed up"
-    );
+    world.router.expect_xdp_alone(mode == "generic")?;
     assert!(world.router.counter("xdp", "answered")? > 6 * 10 * names().len() as u64);
     Ok(())
 }
@@ -101,7 +91,7 @@ fn names() -> Vec<String> {
     (1..=253 - PARENT.len()).map(name).collect()
 }
 
-fn lost_by_dnsperf(world: &World, client: &Client, options: &str) -> Result<u64> {
+fn run_dnsperf(world: &World, client: &Client, options: &str) -> Result<()> {
     let queries: String = names().iter().map(|name| format!("{name} A\n")).collect();
     world.router.write("queries", queries)?;
     let mut dnsperf = world.link.client.command("dnsperf");
@@ -120,8 +110,7 @@ fn lost_by_dnsperf(world: &World, client: &Client, options: &str) -> Result<u64>
         .arg("-d")
         .arg(world.router.dir().join("queries"));
     let printed = output(&mut dnsperf)?;
-    let lost = printed.matches("Query timed out").count();
-    let all = format!("NOERROR {} (100.00%)", 10 * names().len() - lost);
+    let all = format!("NOERROR {} (100.00%)", 10 * names().len());
     assert!(printed.contains(&all), "{printed}");
-    Ok(lost as u64)
+    Ok(())
 }
