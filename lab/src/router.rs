@@ -239,7 +239,7 @@ impl Router {
         let unsure = self.counter("xdp", "checksum-offload")?;
         let by_userspace = self.counter("userspace", "answered")?;
         println!("userspace answered {by_userspace}, and XDP was unsure of {unsure}");
-        let most = if is_generic { 8 } else { 0 };
+        let most = if is_generic { 5 } else { 0 };
         ensure!(by_userspace == unsure && unsure <= most);
         Ok(())
     }

@@ -70,6 +70,7 @@ fn answers_alone(mode: &'static str) -> Result<()> {
         }
     }
 
+    assert_eq!(world.router.counter("xdp", "no-room")?, 0);
     world.router.expect_xdp_alone(mode == "generic")?;
     assert!(world.router.counter("xdp", "answered")? > 6 * 10 * names().len() as u64);
     Ok(())
